@@ -1,0 +1,64 @@
+//! `driftmeasure` turns a multichannel recording of test pulses into a CSV of drift.
+//!
+//! ```sh
+//! gst-launch-1.0 pulsesrc ! audio/x-raw,rate=96000 ! driftmeasure ! filesink location=drift.csv
+//! ```
+
+use gst::glib;
+use gst::prelude::*;
+
+pub mod analyser;
+pub mod config;
+mod diagnosis;
+mod history;
+mod imp;
+mod matcher;
+pub mod measurement;
+mod peak;
+mod properties;
+mod pulse;
+mod rows;
+mod search;
+mod stream;
+mod timeline;
+
+pub const MAX_CHANNELS: usize = 64;
+pub const RATES: std::ops::RangeInclusive<i32> = 8_000..=384_000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstAudioSyncDetection")]
+pub enum Detection {
+    #[default]
+    #[enum_value(
+        name = "Match the reference pulse, to a fraction of a sample",
+        nick = "correlation"
+    )]
+    Correlation,
+    #[enum_value(name = "Take the largest positive sample", nick = "peak")]
+    Peak,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstAudioSyncUndetectedPeakHandling")]
+pub enum UndetectedPeakHandling {
+    #[default]
+    #[enum_value(name = "Leave the cell empty", nick = "no-value")]
+    NoValue,
+    #[enum_value(name = "Repeat the channel's last value", nick = "last-value")]
+    LastValue,
+    #[enum_value(name = "Write undetected-peak-fill-value", nick = "fill-value")]
+    FillValue,
+}
+
+glib::wrapper! {
+    pub struct DriftMeasure(ObjectSubclass<imp::DriftMeasure>) @extends gst::Element, gst::Object;
+}
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    gst::Element::register(
+        Some(plugin),
+        "driftmeasure",
+        gst::Rank::NONE,
+        DriftMeasure::static_type(),
+    )
+}

@@ -1,0 +1,122 @@
+//! Search mode: finds where the reference channel rises above its background.
+
+use std::ops::Range;
+
+use super::config::Layout;
+use super::history::{self, History};
+
+/// Blocks from one estimate of the background to the next.
+const BACKGROUND_INTERVAL: u64 = 128;
+
+/// Blocks of the reference channel that may hold a pulse.
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub blocks: Range<u64>,
+    /// Whether it is quiet before and fades after, as a pulse is and music is not.
+    pub isolated: bool,
+    /// Whether it is over by then, as on a cable.
+    pub dry: bool,
+}
+
+/// How many times the background's power `frames` frames must have to count as a sound.
+pub fn rise(frames: u64) -> f64 {
+    // Hum swings a block's power up to twice its median.
+    (1.0 + 7.0 * (2.0 / frames as f64).sqrt()).max(2.5)
+}
+
+#[derive(Default)]
+pub struct Search {
+    /// The first block of the next span to look at.
+    pub cursor: u64,
+    /// The block at which the background was estimated, and its power.
+    background: Option<(u64, f64)>,
+}
+
+impl Search {
+    pub fn starting_at(cursor: u64) -> Self {
+        Self {
+            cursor,
+            background: None,
+        }
+    }
+
+    /// The next span of a pulse's length that is louder than the background and its neighbours.
+    ///
+    /// Unless the stream has `ended`, a span waits until its trailing flank is there.
+    pub fn next(&mut self, history: &History, layout: &Layout, ended: bool) -> Option<Candidate> {
+        let (length, flank) = (layout.pulse_blocks(), layout.flank_blocks());
+        let ahead = if ended { length } else { 2 * length + flank };
+        self.cursor = self.cursor.max(history.first_block());
+        let last = history
+            .blocks()
+            .checked_sub(ahead)
+            .filter(|&last| last >= self.cursor)?;
+
+        let first = self
+            .cursor
+            .saturating_sub(length.max(flank))
+            .max(history.first_block());
+        let powers = history.powers(layout.reference, first..history.blocks());
+        let part = |blocks: Range<u64>| {
+            let index = |block: u64| (block.clamp(first, history.blocks()) - first) as usize;
+            &powers[index(blocks.start)..index(blocks.end)]
+        };
+        let sum = |blocks: Range<u64>| part(blocks).iter().map(|&p| f64::from(p)).sum::<f64>();
+        let span = |start: u64| sum(start..start + length);
+        let trigger = rise(length * layout.block) * length as f64;
+
+        while self.cursor <= last {
+            let start = self.cursor;
+            self.cursor += 1;
+            let background = self.background(history, layout, start);
+            let power = span(start);
+            let is_top = || {
+                // Nearest first, which settles most spans at once.
+                (1..=length).all(|away| {
+                    span(start + away) <= power
+                        && (start < first + away || span(start - away) < power)
+                })
+            };
+            if !(power > trigger * background && power.is_finite() && is_top()) {
+                continue;
+            }
+            let excess = |blocks: Range<u64>| {
+                let count = part(blocks.clone()).len() as f64;
+                (sum(blocks) - 1.5 * background * count).max(0.0)
+            };
+            let (end, own) = (start + length, power - background * length as f64);
+            let before = excess(start.saturating_sub(flank)..start.saturating_sub(1));
+            let after = excess(end..end + length.min(flank));
+            // The flanks of a long pulse are shorter than the pulse.
+            let own = own * (flank as f64 / length as f64).min(1.0);
+            return Some(Candidate {
+                blocks: start..end,
+                isolated: before < 0.1 * own && after < 0.7 * own,
+                dry: before + after < 0.02 * own,
+            });
+        }
+        None
+    }
+
+    /// The background before `block`, which depends on no later audio and so on no buffer size.
+    fn background(&mut self, history: &History, layout: &Layout, block: u64) -> f64 {
+        let interval = BACKGROUND_INTERVAL.min(layout.background_blocks());
+        // Early on, each block adds much to what is known.
+        let at = if block < interval {
+            block
+        } else {
+            block - block % interval
+        };
+        match self.background {
+            Some((estimated_at, power)) if estimated_at == at => power,
+            _ => {
+                let from = at
+                    .saturating_sub(layout.background_blocks())
+                    .max(history.first_block());
+                let power =
+                    history::background(&history.powers(layout.reference, from..at.max(from)));
+                self.background.insert((at, power)).1
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Decides which peak of a correlation is the direct sound.
+
+use super::correlation::{Correlation, Peak};
+
+/// A path this far below the strongest (−22 dB) is not the direct sound.
+const FAINTEST_DIRECT: f32 = 0.08;
+/// Seconds before an arrival in which an unexplained peak may be the true first one.
+const QUIET_BEFORE: f64 = 0.05;
+
+/// Leaves the peaks of one pulse, where the recording holds the pulses before or after it too.
+fn keep_nearest_copy(peaks: &mut Vec<Peak>, expected: i64, rate: f64) {
+    let Some(&top) = strongest(peaks) else {
+        return;
+    };
+    let apart = |a: &Peak, b: &Peak| a.position.abs_diff(b.position) as f64 > QUIET_BEFORE * rate;
+    let copies: Vec<Peak> = (peaks.iter().copied())
+        .filter(|peak| peak.strength > 0.93 * top.strength)
+        .collect();
+    let nearest = |to: i64| copies.iter().min_by_key(|copy| copy.position.abs_diff(to));
+    if let Some(chosen) = nearest(expected) {
+        peaks.retain(|peak| nearest(peak.position).is_some_and(|own| !apart(own, chosen)));
+    }
+}
+
+fn strongest(peaks: &[Peak]) -> Option<&Peak> {
+    peaks
+        .iter()
+        .max_by(|a, b| a.strength.total_cmp(&b.strength))
+}
+
+fn all_peaks(correlations: &[Correlation], share: f32) -> Vec<Peak> {
+    let mut peaks = Vec::new();
+    for (index, correlation) in correlations.iter().enumerate() {
+        let found: Vec<Peak> = correlation.peaks(index, share).collect();
+        if let Some(top) = strongest(&found) {
+            peaks.extend(
+                found
+                    .iter()
+                    .filter(|peak| !correlation.is_sidelobe(peak, top)),
+            );
+        }
+    }
+    peaks
+}
+
+/// For a short pulse: the peaks at which the recording looks like it.
+///
+/// A knock can correlate more strongly than the pulse does, but it has another shape.
+pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
+    const ALIKE: f64 = 0.7;
+    const SOMEWHAT_ALIKE: f64 = 0.55;
+    const SAME: f64 = 0.95;
+
+    let similarity = |peak: &Peak| correlations[peak.stretch].similarity(peak);
+    let peaks = all_peaks(correlations, FAINTEST_DIRECT / 2.0);
+    let best = peaks.iter().map(similarity).fold(0.0, f64::max);
+    let (mut alike, unlike): (Vec<Peak>, Vec<Peak>) =
+        (peaks.iter()).partition(|peak| similarity(peak) >= ALIKE.max(0.85 * best));
+    keep_nearest_copy(&mut alike, expected, rate);
+    let least = FAINTEST_DIRECT * strongest(&alike).map_or(0.0, |top| top.strength);
+    alike.retain(|peak| peak.strength >= least);
+
+    let may_be_echo = |peak: &Peak| {
+        let recent = peak.position - (QUIET_BEFORE * rate) as i64..peak.position;
+        unlike.iter().any(|other| {
+            recent.contains(&other.position)
+                && other.strength >= least
+                && (similarity(other) >= SOMEWHAT_ALIKE || similarity(peak) < SAME)
+        })
+    };
+    alike
+        .into_iter()
+        .take_while(|peak| !may_be_echo(peak))
+        .collect()
+}
+
+/// For a sweep: the peaks that rise sharply out of what went before.
+///
+/// In a room the direct sound is a small part of the recording, so its shape says little.
+pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
+    const RISE: f32 = 2.0;
+    /// What went before must be this far (−18 dB) below the strongest path, or a direct sound
+    /// could be hiding in it.
+    const CLEAR_VIEW: f32 = 0.125;
+
+    let mut peaks = all_peaks(correlations, FAINTEST_DIRECT);
+    keep_nearest_copy(&mut peaks, expected, rate);
+    let Some(&top) = strongest(&peaks) else {
+        return Vec::new();
+    };
+    let span = (QUIET_BEFORE * rate) as usize;
+    let mut onsets: Vec<Peak> = Vec::new();
+    for peak in peaks.iter().filter(|peak| peak.position <= top.position) {
+        let correlation = &correlations[peak.stretch];
+        let width = correlation.peak_width().max((250e-6 * rate) as usize);
+        let explained = |lag: usize| {
+            (onsets.iter()).any(|o| o.stretch == peak.stretch && o.lag.abs_diff(lag) <= 2 * width)
+        };
+        let before = (peak.lag.saturating_sub(span)..peak.lag.saturating_sub(width))
+            .filter(|&lag| !explained(lag))
+            .map(|lag| correlation.envelope[lag])
+            .fold(0.0, f32::max);
+        let alone = peak.position == top.position && is_dry(correlation, peak, width, span);
+        if before > CLEAR_VIEW * top.strength && !alone {
+            if peak.position == top.position || correlation.deviation * 4.5 < before.into() {
+                break;
+            }
+        } else if peak.strength >= RISE * before {
+            let confidence = 1.0 - f64::from(before / peak.strength).powi(2);
+            onsets.push(Peak {
+                confidence: confidence.min(peak.confidence),
+                ..*peak
+            });
+        }
+    }
+    onsets
+}
+
+/// Whether nothing but noise surrounds a peak, as on a cable: then it cannot be an echo.
+fn is_dry(correlation: &Correlation, peak: &Peak, width: usize, span: usize) -> bool {
+    let near =
+        peak.lag.saturating_sub(span / 5)..(peak.lag + span / 5).min(correlation.envelope.len());
+    let around: Vec<f64> = near
+        .filter(|lag| lag.abs_diff(peak.lag) > width)
+        .map(|lag| f64::from(correlation.envelope[lag]) / correlation.deviation)
+        .collect();
+    let power = around.iter().map(|level| level * level / 2.0).sum::<f64>() / around.len() as f64;
+    power < 1.3 && around.iter().all(|&level| level < 4.5)
+}

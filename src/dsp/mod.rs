@@ -1,0 +1,18 @@
+//! Signal processing. Nothing here knows of GStreamer, devices or the wall clock.
+
+pub mod arrival;
+pub mod baseline;
+pub mod random;
+pub mod signal;
+pub mod sinc;
+pub mod stats;
+
+/// The sum of the squared samples.
+pub fn energy(samples: &[f32]) -> f64 {
+    samples.iter().map(|&x| f64::from(x).powi(2)).sum()
+}
+
+/// Rises smoothly from 0 to 1 as `progress` does, and stays there outside that range.
+pub fn smooth_step(progress: f64) -> f64 {
+    0.5 - 0.5 * (std::f64::consts::PI * progress.clamp(0.0, 1.0)).cos()
+}

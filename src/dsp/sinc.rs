@@ -1,0 +1,153 @@
+//! Reads a signal between its samples: the one resampler of this crate.
+//!
+//! A Kaiser-windowed sinc is tabulated at `PHASES` fractions of a sample and interpolated linearly
+//! between them. The caller keeps the read position, so any ratio and any delay is exact.
+
+use std::f64::consts::PI;
+
+use multiversion::multiversion;
+use once_cell::sync::Lazy;
+
+/// How many samples one reading takes in.
+pub const TAPS: usize = 64;
+/// How many of them lie after the whole part of the position.
+pub const LOOKAHEAD: usize = TAPS / 2;
+/// How many lie before it.
+pub const LOOKBACK: usize = LOOKAHEAD - 1;
+
+const PHASES: usize = 1024;
+const KAISER_BETA: f64 = 12.0;
+const LANES: usize = 16;
+
+type Weights = [f32; TAPS];
+
+static TABLE: Lazy<Vec<Weights>> = Lazy::new(|| {
+    (0..=PHASES)
+        .map(|phase| {
+            let centre = LOOKBACK as f64 + phase as f64 / PHASES as f64;
+            std::array::from_fn(|tap| kernel(tap as f64 - centre) as f32)
+        })
+        .collect()
+});
+
+fn bessel_i0(x: f64) -> f64 {
+    let terms = (1..32).scan(1.0, |term, k| {
+        *term *= (x / f64::from(2 * k)).powi(2);
+        Some(*term)
+    });
+    1.0 + terms.sum::<f64>()
+}
+
+fn kernel(distance: f64) -> f64 {
+    // Exact zeros, so that a whole position returns the very sample.
+    if distance.fract() == 0.0 {
+        return if distance == 0.0 { 1.0 } else { 0.0 };
+    }
+    let inside = (1.0 - (distance / LOOKAHEAD as f64).powi(2)).sqrt();
+    (PI * distance).sin() / (PI * distance) * bessel_i0(KAISER_BETA * inside)
+        / bessel_i0(KAISER_BETA)
+}
+
+/// A handle on the shared table. Making one may allocate; using it never does.
+#[derive(Clone, Copy)]
+pub struct Sinc {
+    table: &'static [Weights],
+}
+
+impl Default for Sinc {
+    fn default() -> Self {
+        Self { table: &TABLE }
+    }
+}
+
+impl Sinc {
+    /// Fills `output` with `input` at `start`, `start + step` and so on.
+    ///
+    /// `input` counts as silent beyond its ends. Nothing is filtered out, so `step` must be close
+    /// to one or below it.
+    pub fn read(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
+        read(self.table, input, start, step, output);
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn read(table: &[Weights], input: &[f32], start: f64, step: f64, output: &mut [f32]) {
+    for (n, out) in output.iter_mut().enumerate() {
+        let position = start + step * n as f64;
+        let whole = position.floor();
+        let phase = (position - whole) * PHASES as f64;
+        let row = (phase as usize).min(PHASES - 1);
+        let (below, above, blend) = (&table[row], &table[row + 1], (phase - row as f64) as f32);
+
+        let first = (whole as isize).saturating_sub(LOOKBACK as isize);
+        let inside = input.get(first as usize..).and_then(<[f32]>::first_chunk);
+        *out = match inside {
+            Some(samples) => weigh(samples, below, above, blend),
+            None => {
+                let padded = std::array::from_fn(|tap| {
+                    let index = first.saturating_add(tap as isize);
+                    input.get(index as usize).copied().unwrap_or(0.0)
+                });
+                weigh(&padded, below, above, blend)
+            }
+        };
+    }
+}
+
+#[inline(always)]
+fn weigh(samples: &Weights, below: &Weights, above: &Weights, blend: f32) -> f32 {
+    let mut sums = [0.0f32; LANES];
+    for group in (0..TAPS).step_by(LANES) {
+        for (lane, sum) in sums.iter_mut().enumerate() {
+            let tap = group + lane;
+            *sum += samples[tap] * (below[tap] + blend * (above[tap] - below[tap]));
+        }
+    }
+    let halves: [f32; LANES / 2] = std::array::from_fn(|lane| sums[lane] + sums[lane + LANES / 2]);
+    halves.iter().sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::Random;
+
+    #[test]
+    fn every_tone_up_to_20_khz_is_within_minus_100_db_of_the_ideal() {
+        for hertz in (0..=20_000).step_by(250) {
+            let tone = |n: f64| (2.0 * PI * f64::from(hertz) / 48_000.0 * n + 1.0).sin();
+            let input: Vec<f32> = (0..1200).map(|n| tone(f64::from(n)) as f32).collect();
+            let mut output = [0.0; 1000];
+            Sinc::default().read(&input, 50.0, 1.001_37, &mut output);
+            for (n, &sample) in output.iter().enumerate() {
+                let error = f64::from(sample) - tone(50.0 + 1.001_37 * n as f64);
+                assert!(error.abs() < 1e-5, "{hertz} Hz: {error}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_table_agrees_with_the_formula_also_past_the_ends() {
+        let mut random = Random::new(1);
+        let input: Vec<f32> = (0..200).map(|_| random.between(-1.0, 1.0) as f32).collect();
+        for _ in 0..500 {
+            let position = random.between(-50.0, 250.0);
+            let plain: f64 = (input.iter().enumerate())
+                .map(|(n, &x)| (n as f64 - position, f64::from(x)))
+                .filter(|(distance, _)| distance.abs() < LOOKAHEAD as f64)
+                .map(|(distance, x)| kernel(distance) * x)
+                .sum();
+            let mut fast = [0.0];
+            Sinc::default().read(&input, position, 1.0, &mut fast);
+            assert!((f64::from(fast[0]) - plain).abs() < 3e-6);
+        }
+    }
+
+    #[test]
+    fn whole_positions_give_the_samples_themselves() {
+        let input = [0.1, -0.7, 0.3];
+        let mut output = [1.0; 5];
+        Sinc::default().read(&input, -1.0, 1.0, &mut output);
+        assert_eq!(output, [0.0, 0.1, -0.7, 0.3, 0.0]);
+    }
+}

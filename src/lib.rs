@@ -1,0 +1,32 @@
+//! GStreamer elements that measure, play and calibrate synchronised audio.
+//!
+//! The product's interface is its elements, the `audiosync` program and their file formats. The
+//! Rust items here serve the program, the tests and the benchmarks, and may change.
+
+use gst::glib;
+
+#[doc(hidden)]
+pub mod driftmeasure;
+mod drifttestsrc;
+#[doc(hidden)]
+pub mod dsp;
+mod element;
+#[doc(hidden)]
+pub mod pcm;
+
+fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    driftmeasure::register(plugin)?;
+    drifttestsrc::register(plugin)
+}
+
+gst::plugin_define!(
+    audiosync,
+    env!("CARGO_PKG_DESCRIPTION"),
+    plugin_init,
+    concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
+    "MPL",
+    env!("CARGO_PKG_NAME"),
+    env!("CARGO_PKG_NAME"),
+    "Unknown package origin",
+    env!("BUILD_REL_DATE")
+);

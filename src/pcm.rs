@@ -1,0 +1,179 @@
+//! Converts between GStreamer's raw audio formats and `f32`, with full scale at one.
+
+use gst_audio::AudioFormat;
+
+/// Every format that [`decode`] reads, best first.
+pub const FORMATS: [AudioFormat; 14] = {
+    use AudioFormat::*;
+    [
+        F32le, F32be, F64le, F64be, S32le, S32be, S2432le, S2432be, S24le, S24be, S16le, S16be, S8,
+        U8,
+    ]
+};
+
+const FROM_I32: f32 = 1.0 / (1u32 << 31) as f32;
+
+/// Appends the samples in `bytes` to `samples`.
+///
+/// # Panics
+/// If `format` is not one of [`FORMATS`], which pad templates rule out.
+pub fn decode(format: AudioFormat, bytes: &[u8], samples: &mut Vec<f32>) {
+    fn each<const N: usize>(bytes: &[u8], samples: &mut Vec<f32>, read: impl Fn([u8; N]) -> f32) {
+        samples.extend(bytes.as_chunks().0.iter().map(|&sample| read(sample)));
+    }
+    let int = |bytes: [u8; 4]| i32::from_le_bytes(bytes) as f32 * FROM_I32;
+
+    match format {
+        AudioFormat::F32le => each(bytes, samples, f32::from_le_bytes),
+        AudioFormat::F32be => each(bytes, samples, f32::from_be_bytes),
+        AudioFormat::F64le => each(bytes, samples, |b| f64::from_le_bytes(b) as f32),
+        AudioFormat::F64be => each(bytes, samples, |b| f64::from_be_bytes(b) as f32),
+        AudioFormat::S32le => each(bytes, samples, int),
+        AudioFormat::S32be => each(bytes, samples, |[d, c, b, a]| int([a, b, c, d])),
+        AudioFormat::S2432le => each(bytes, samples, |[a, b, c, _]| int([0, a, b, c])),
+        AudioFormat::S2432be => each(bytes, samples, |[_, c, b, a]| int([0, a, b, c])),
+        AudioFormat::S24le => each(bytes, samples, |[a, b, c]| int([0, a, b, c])),
+        AudioFormat::S24be => each(bytes, samples, |[c, b, a]| int([0, a, b, c])),
+        AudioFormat::S16le => each(bytes, samples, |[a, b]| int([0, 0, a, b])),
+        AudioFormat::S16be => each(bytes, samples, |[b, a]| int([0, 0, a, b])),
+        AudioFormat::S8 => each(bytes, samples, |[a]| int([0, 0, 0, a])),
+        AudioFormat::U8 => each(bytes, samples, |[a]| int([0, 0, 0, a ^ 0x80])),
+        other => unreachable!("{other} is in no pad template"),
+    }
+}
+
+/// `bytes` as samples without a copy, if they are aligned native floats.
+fn borrow(format: AudioFormat, bytes: &[u8]) -> Option<&[f32]> {
+    if format != gst_audio::AUDIO_FORMAT_F32 {
+        return None;
+    }
+    bytemuck::try_cast_slice(bytes).ok()
+}
+
+/// Turns buffers of any layout into whole interleaved frames.
+pub struct Reader {
+    info: gst_audio::AudioInfo,
+    samples: Vec<f32>,
+    /// The start of a frame that the next buffer ends: `filesrc` cuts anywhere.
+    unfinished: Vec<u8>,
+}
+
+impl Reader {
+    pub fn new(info: gst_audio::AudioInfo) -> Self {
+        Self {
+            info,
+            samples: Vec::new(),
+            unfinished: Vec::new(),
+        }
+    }
+
+    pub fn info(&self) -> &gst_audio::AudioInfo {
+        &self.info
+    }
+
+    /// Forgets a half-read frame, when what follows does not continue it.
+    pub fn reset(&mut self) {
+        self.unfinished.clear();
+    }
+
+    /// Calls `consume` with the frames of `buffer`.
+    pub fn read<T>(
+        &mut self,
+        buffer: &gst::BufferRef,
+        consume: impl FnOnce(&[f32]) -> T,
+    ) -> Result<T, gst::glib::BoolError> {
+        let (format, frame_size) = (self.info.format(), self.info.bpf() as usize);
+        let map = buffer.map_readable()?;
+        self.samples.clear();
+        if self.info.layout() == gst_audio::AudioLayout::NonInterleaved {
+            self.interleave(buffer, &map)?;
+            return Ok(consume(&self.samples));
+        }
+
+        let mut bytes = map.as_slice();
+        if self.unfinished.is_empty() {
+            if let Some(samples) = borrow(format, bytes).filter(|_| bytes.len() % frame_size == 0) {
+                return Ok(consume(samples));
+            }
+        } else {
+            let (end, rest) = bytes.split_at(bytes.len().min(frame_size - self.unfinished.len()));
+            self.unfinished.extend(end);
+            if self.unfinished.len() == frame_size {
+                decode(format, &self.unfinished, &mut self.samples);
+                self.unfinished.clear();
+            }
+            bytes = rest;
+        }
+        let (whole, rest) = bytes.split_at(bytes.len() - bytes.len() % frame_size);
+        decode(format, whole, &mut self.samples);
+        self.unfinished.extend(rest);
+        Ok(consume(&self.samples))
+    }
+
+    fn interleave(
+        &mut self,
+        buffer: &gst::BufferRef,
+        bytes: &[u8],
+    ) -> Result<(), gst::glib::BoolError> {
+        let channels = self.info.channels() as usize;
+        let width = self.info.bpf() as usize / channels;
+        let meta = buffer.meta::<gst_audio::AudioMeta>();
+        let frames = meta
+            .as_ref()
+            .map_or(bytes.len() / width / channels, |meta| meta.samples());
+        self.samples.resize(frames * channels, 0.0);
+        let mut plane = Vec::with_capacity(frames);
+        for channel in 0..channels {
+            let offset = match &meta {
+                Some(meta) => meta.offsets().get(channel).copied(),
+                None => Some(channel * frames * width),
+            };
+            let bytes = offset
+                .and_then(|offset| bytes.get(offset..offset + frames * width))
+                .ok_or_else(|| {
+                    gst::glib::bool_error!("channel {channel} lies outside the buffer")
+                })?;
+            plane.clear();
+            decode(self.info.format(), bytes, &mut plane);
+            let slots = self.samples.iter_mut().skip(channel).step_by(channels);
+            slots.zip(&plane).for_each(|(slot, &sample)| *slot = sample);
+        }
+        Ok(())
+    }
+}
+
+/// The formats that [`encode`] writes, best first.
+pub const OUTPUT_FORMATS: [AudioFormat; 5] = [
+    gst_audio::AUDIO_FORMAT_F32,
+    gst_audio::AUDIO_FORMAT_S32,
+    gst_audio::AUDIO_FORMAT_S2432,
+    AudioFormat::S24le,
+    gst_audio::AUDIO_FORMAT_S16,
+];
+
+/// Writes `samples` to `bytes`, rounded and clipped. Allocates nothing.
+///
+/// # Panics
+/// If `format` is not one of [`OUTPUT_FORMATS`], which pad templates rule out.
+pub fn encode(format: AudioFormat, samples: &[f32], bytes: &mut [u8]) {
+    fn each<const N: usize>(samples: &[f32], bytes: &mut [u8], write: impl Fn(f32) -> [u8; N]) {
+        std::iter::zip(bytes.as_chunks_mut().0, samples).for_each(|(slot, &x)| *slot = write(x));
+    }
+    let int = |x: f32, bits: u32| {
+        let limit = (1i64 << (bits - 1)) as f64;
+        let scaled = (f64::from(x) * limit).clamp(-limit, limit - 1.0);
+        (scaled + 0.5f64.copysign(scaled)) as i32
+    };
+
+    match format {
+        gst_audio::AUDIO_FORMAT_F32 => each(samples, bytes, f32::to_ne_bytes),
+        gst_audio::AUDIO_FORMAT_S32 => each(samples, bytes, |x| int(x, 32).to_ne_bytes()),
+        gst_audio::AUDIO_FORMAT_S2432 => each(samples, bytes, |x| int(x, 24).to_ne_bytes()),
+        gst_audio::AUDIO_FORMAT_S16 => each(samples, bytes, |x| (int(x, 16) as i16).to_ne_bytes()),
+        AudioFormat::S24le => each(samples, bytes, |x| {
+            let [a, b, c, _] = int(x, 24).to_le_bytes();
+            [a, b, c]
+        }),
+        other => unreachable!("{other} is in no pad template"),
+    }
+}
