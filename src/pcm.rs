@@ -42,18 +42,28 @@ pub fn decode(format: AudioFormat, bytes: &[u8], samples: &mut Vec<f32>) {
     }
 }
 
-/// `bytes` as samples without a copy, if they are aligned native floats.
-fn borrow(format: AudioFormat, bytes: &[u8]) -> Option<&[f32]> {
-    if format != gst_audio::AUDIO_FORMAT_F32 {
-        return None;
+/// Below this size, a buffer's bookkeeping outweighs its audio.
+const WORTH_KEEPING: usize = 1024;
+
+/// Whole interleaved frames.
+pub enum Frames {
+    /// A buffer of aligned native floats.
+    Mapped(gst::MappedBuffer<gst::buffer::Readable>),
+    Decoded(Vec<f32>),
+}
+
+impl AsRef<[f32]> for Frames {
+    fn as_ref(&self) -> &[f32] {
+        match self {
+            Self::Mapped(buffer) => bytemuck::cast_slice(buffer),
+            Self::Decoded(samples) => samples,
+        }
     }
-    bytemuck::try_cast_slice(bytes).ok()
 }
 
 /// Turns buffers of any layout into whole interleaved frames.
 pub struct Reader {
     info: gst_audio::AudioInfo,
-    samples: Vec<f32>,
     /// The start of a frame that the next buffer ends: `filesrc` cuts anywhere.
     unfinished: Vec<u8>,
 }
@@ -62,7 +72,7 @@ impl Reader {
     pub fn new(info: gst_audio::AudioInfo) -> Self {
         Self {
             info,
-            samples: Vec::new(),
+
             unfinished: Vec::new(),
         }
     }
@@ -76,52 +86,52 @@ impl Reader {
         self.unfinished.clear();
     }
 
-    /// Calls `consume` with the frames of `buffer`.
-    pub fn read<T>(
-        &mut self,
-        buffer: &gst::BufferRef,
-        consume: impl FnOnce(&[f32]) -> T,
-    ) -> Result<T, gst::glib::BoolError> {
+    /// The frames of `buffer`. They may be kept: a pool's buffer is copied and goes back to it.
+    pub fn read(&mut self, buffer: gst::Buffer) -> Result<Frames, gst::glib::BoolError> {
         let (format, frame_size) = (self.info.format(), self.info.bpf() as usize);
-        let map = buffer.map_readable()?;
-        self.samples.clear();
+        let map = (buffer.into_mapped_buffer_readable())
+            .map_err(|_| gst::glib::bool_error!("the buffer cannot be mapped"))?;
         if self.info.layout() == gst_audio::AudioLayout::NonInterleaved {
-            self.interleave(buffer, &map)?;
-            return Ok(consume(&self.samples));
+            return self.interleave(map.buffer(), &map).map(Frames::Decoded);
+        }
+        if format == gst_audio::AUDIO_FORMAT_F32
+            && self.unfinished.is_empty()
+            && map.len() >= WORTH_KEEPING
+            && map.len().is_multiple_of(frame_size)
+            && map.as_ptr().cast::<f32>().is_aligned()
+            && !is_pooled(map.buffer())
+        {
+            return Ok(Frames::Mapped(map));
         }
 
-        let mut bytes = map.as_slice();
-        if self.unfinished.is_empty() {
-            if let Some(samples) = borrow(format, bytes).filter(|_| bytes.len() % frame_size == 0) {
-                return Ok(consume(samples));
-            }
-        } else {
+        let (mut bytes, mut samples) = (map.as_slice(), Vec::new());
+        if !self.unfinished.is_empty() {
             let (end, rest) = bytes.split_at(bytes.len().min(frame_size - self.unfinished.len()));
             self.unfinished.extend(end);
             if self.unfinished.len() == frame_size {
-                decode(format, &self.unfinished, &mut self.samples);
+                decode(format, &self.unfinished, &mut samples);
                 self.unfinished.clear();
             }
             bytes = rest;
         }
         let (whole, rest) = bytes.split_at(bytes.len() - bytes.len() % frame_size);
-        decode(format, whole, &mut self.samples);
+        decode(format, whole, &mut samples);
         self.unfinished.extend(rest);
-        Ok(consume(&self.samples))
+        Ok(Frames::Decoded(samples))
     }
 
     fn interleave(
-        &mut self,
+        &self,
         buffer: &gst::BufferRef,
         bytes: &[u8],
-    ) -> Result<(), gst::glib::BoolError> {
+    ) -> Result<Vec<f32>, gst::glib::BoolError> {
         let channels = self.info.channels() as usize;
         let width = self.info.bpf() as usize / channels;
         let meta = buffer.meta::<gst_audio::AudioMeta>();
         let frames = meta
             .as_ref()
             .map_or(bytes.len() / width / channels, |meta| meta.samples());
-        self.samples.resize(frames * channels, 0.0);
+        let mut samples = vec![0.0; frames * channels];
         let mut plane = Vec::with_capacity(frames);
         for channel in 0..channels {
             let offset = match &meta {
@@ -135,11 +145,16 @@ impl Reader {
                 })?;
             plane.clear();
             decode(self.info.format(), bytes, &mut plane);
-            let slots = self.samples.iter_mut().skip(channel).step_by(channels);
+            let slots = samples.iter_mut().skip(channel).step_by(channels);
             slots.zip(&plane).for_each(|(slot, &sample)| *slot = sample);
         }
-        Ok(())
+        Ok(samples)
     }
+}
+
+fn is_pooled(buffer: &gst::BufferRef) -> bool {
+    // SAFETY: the reference keeps the buffer alive, and `pool` changes only when nobody holds it.
+    unsafe { !(*buffer.as_ptr()).pool.is_null() }
 }
 
 /// The formats that [`encode`] writes, best first.

@@ -6,7 +6,7 @@
 use super::Detection;
 use super::config::Layout;
 use super::diagnosis::{Diagnosis, Rejection};
-use super::history::History;
+use super::history::{Frames, History};
 use super::matcher::Matcher;
 use super::measurement::{Measurement, Window};
 use super::peak;
@@ -96,12 +96,11 @@ impl Analyser {
     }
 
     /// Takes in interleaved frames, and returns the measurements that they complete.
-    pub fn push(&mut self, frames: &[f32], threshold: Threshold) -> Vec<Measurement> {
-        let channels = self.history.channels();
+    pub fn push(&mut self, frames: Frames, threshold: Threshold) -> Vec<Measurement> {
         let mut measurements = Vec::new();
-        for part in frames.chunks(self.layout.intake() as usize * channels) {
-            self.history.push(part);
-            self.idle += (part.len() / channels) as u64;
+        self.history.hold(frames);
+        while let scanned @ 1.. = self.history.scan(self.layout.intake()) {
+            self.idle += scanned;
             self.run(false, threshold, &mut measurements);
         }
         measurements
@@ -164,6 +163,10 @@ impl Analyser {
         if !candidate.isolated && !level_decides {
             return Err(Rejection::NotAPulse);
         }
+        let earliest = self.oldest_frame() + layout.half_window;
+        if frames.end < earliest {
+            return Err(Rejection::TooEarly);
+        }
         let (peak, level, pulse) = match layout.detection {
             Detection::Peak => {
                 let found = peak::largest(&self.history, layout.reference, frames);
@@ -176,12 +179,12 @@ impl Analyser {
         if level < threshold(peak) {
             return Err(Rejection::BelowThreshold(level));
         }
-        if peak < self.oldest_frame() + layout.half_window {
+        if peak < earliest {
             return Err(Rejection::TooEarly);
         }
         // A short window must still hold the whole reference pulse.
         let whole_pulse = (candidate.blocks.end + layout.flank_blocks()) * layout.block;
-        let due = (peak + layout.half_window).max(whole_pulse);
+        let due = layout.window_end(peak).max(whole_pulse);
         Ok(Pending {
             candidate,
             peak,
@@ -218,7 +221,7 @@ impl Analyser {
                 self.pending = Some(Pending {
                     peak,
                     level,
-                    due: peak + layout.half_window,
+                    due: layout.window_end(peak).max(pending.due),
                     ..pending
                 });
             }

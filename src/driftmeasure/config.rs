@@ -107,6 +107,15 @@ impl Layout {
         (seconds * f64::from(self.rate)).round() as u64
     }
 
+    /// The frame up to which the first analysis of the window around `peak` needs the audio.
+    pub fn window_end(&self, peak: u64) -> u64 {
+        match self.detection {
+            Detection::Correlation => peak + self.half_window,
+            // There is no second look, so the last block must be complete.
+            Detection::Peak => (peak + self.half_window).next_multiple_of(self.block),
+        }
+    }
+
     /// Blocks that a pulse can touch.
     pub fn pulse_blocks(&self) -> u64 {
         self.pulse.div_ceil(self.block) + 1
@@ -122,7 +131,7 @@ impl Layout {
 
     /// Blocks before a pulse that give the level of the background.
     pub fn background_blocks(&self) -> u64 {
-        (3 * self.pulse_blocks()).max(self.frames(0.2) / self.block)
+        (3 * self.pulse_blocks()).max(self.frames(0.15) / self.block)
     }
 
     /// How far past the window's edge a pulse that peaks inside it can reach.
@@ -139,7 +148,7 @@ impl Layout {
     pub fn history(&self) -> u64 {
         let before = self
             .half_window
-            .max(2 * self.background_blocks() * self.block);
+            .max(self.background_blocks() * self.block * 3 / 2);
         before + self.half_window + 4 * self.overhang() + self.intake()
     }
 }

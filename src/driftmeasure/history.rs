@@ -3,30 +3,37 @@
 //! This is the only code that touches every sample. All else reads the blocks first and the
 //! samples only where something happened.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use multiversion::multiversion;
 
-use crate::dsp::stats;
+use super::MAX_CHANNELS;
 
 const LANES: usize = 32;
 /// The power of −150 dBFS, which stands in for digital silence.
 const SILENCE: f64 = 1e-15;
 
+/// Whole interleaved frames. They are kept as they came: a copy would cost more than the analysis.
+pub type Frames = Box<dyn AsRef<[f32]> + Send>;
+
 pub struct History {
     channels: usize,
     /// Frames in a block: about a millisecond, and a multiple of `LANES`.
     block: usize,
-    /// Blocks that the rings hold.
+    /// Blocks that are held.
     capacity: usize,
-    samples: Vec<f32>,
-    /// The variance of each channel in each block, which hum and DC hardly raise.
+    /// The audio, each piece with the number of its first frame.
+    pieces: VecDeque<(u64, Frames)>,
+    /// The frames after the last complete block.
+    unfinished: Vec<f32>,
+    /// A ring with the variance of each channel in each block, which hum and DC hardly raise.
     powers: Vec<f32>,
     /// The highest of those since [`Self::take_loudest`].
     loudest: Vec<f32>,
-    /// Frames since the start.
+    /// Frames that have been scanned.
     end: u64,
-    /// The first block that was still held when the rings last grew.
+    /// The first block that was still held when the capacity last grew.
     kept_from: u64,
 }
 
@@ -40,7 +47,8 @@ impl History {
             channels,
             block: Self::block_frames(rate),
             capacity: 0,
-            samples: Vec::new(),
+            pieces: VecDeque::new(),
+            unfinished: Vec::new(),
             powers: Vec::new(),
             loudest: vec![0.0; channels],
             end: 0,
@@ -54,25 +62,19 @@ impl History {
         if capacity <= self.capacity {
             return;
         }
-        let held = self.first_block()..self.end.div_ceil(self.block as u64);
-        let regrow = |old: &[f32], stride: usize| {
-            let mut new = vec![0.0; capacity * stride];
-            for block in held.clone() {
-                let from = (block % self.capacity as u64) as usize * stride;
-                let to = (block % capacity as u64) as usize * stride;
-                new[to..to + stride].copy_from_slice(&old[from..from + stride]);
-            }
-            new
-        };
-        (self.samples, self.powers) = (
-            regrow(&self.samples, self.block * self.channels),
-            regrow(&self.powers, self.channels),
-        );
-        (self.capacity, self.kept_from) = (capacity, held.start);
+        let mut powers = vec![0.0; capacity * self.channels];
+        for block in self.first_block()..self.blocks() {
+            let [from, to] =
+                [self.capacity, capacity].map(|n| (block % n as u64) as usize * self.channels);
+            powers[to..][..self.channels].copy_from_slice(&self.powers[from..][..self.channels]);
+        }
+        (self.powers, self.capacity, self.kept_from) = (powers, capacity, self.first_block());
     }
 
     pub fn clear(&mut self) {
         (self.end, self.kept_from) = (0, 0);
+        self.pieces.clear();
+        self.unfinished.clear();
     }
 
     pub fn channels(&self) -> usize {
@@ -95,45 +97,74 @@ impl History {
 
     pub fn first_block(&self) -> u64 {
         (self.blocks() + 1)
-            .saturating_sub(self.capacity as u64)
+            .saturating_sub(self.capacity.max(1) as u64)
             .max(self.kept_from)
     }
 
-    pub fn push(&mut self, mut frames: &[f32]) {
+    /// Adds audio, which counts once it has been scanned. The piece before must have been.
+    pub fn hold(&mut self, frames: Frames) {
+        let oldest = self.first_block() * self.block();
+        while self
+            .pieces
+            .get(1)
+            .is_some_and(|(start, _)| *start <= oldest)
+        {
+            self.pieces.pop_front();
+        }
+        if !(*frames).as_ref().is_empty() {
+            self.pieces.push_back((self.end, frames));
+        }
+    }
+
+    /// Scans up to `most` frames of the newest piece, and returns how many there were.
+    pub fn scan(&mut self, most: u64) -> u64 {
+        let Some((start, piece)) = self.pieces.back() else {
+            return 0;
+        };
+        let rest = &(**piece).as_ref()[(self.end - start) as usize * self.channels..];
+        if rest.is_empty() {
+            return 0;
+        }
+        let mut frames = &rest[..rest.len().min(most as usize * self.channels)];
+        let count = (frames.len() / self.channels) as u64;
         let stride = self.block * self.channels;
         let mut slot = (self.blocks() % self.capacity as u64) as usize;
-        let mut filled = (self.end % self.block()) as usize * self.channels;
-        self.end += (frames.len() / self.channels) as u64;
+        self.end += count;
         while !frames.is_empty() {
-            let (part, rest) = frames.split_at(frames.len().min(stride - filled));
-            let block = &mut self.samples[slot * stride..][..stride];
-            block[filled..][..part.len()].copy_from_slice(part);
-            if filled + part.len() == stride {
-                let powers = &mut self.powers[slot * self.channels..][..self.channels];
-                variances(
-                    if filled == 0 { part } else { block },
-                    powers,
-                    &mut self.loudest,
-                );
-                slot = if slot + 1 == self.capacity {
-                    0
-                } else {
-                    slot + 1
-                };
+            let (part, rest) = frames.split_at(frames.len().min(stride - self.unfinished.len()));
+            frames = rest;
+            if part.len() < stride {
+                self.unfinished.extend(part);
+                if self.unfinished.len() < stride {
+                    break;
+                }
             }
-            (frames, filled) = (rest, 0);
+            variances(
+                if part.len() == stride {
+                    part
+                } else {
+                    &self.unfinished
+                },
+                &mut self.powers[slot * self.channels..][..self.channels],
+                &mut self.loudest,
+            );
+            self.unfinished.clear();
+            slot = if slot + 1 == self.capacity {
+                0
+            } else {
+                slot + 1
+            };
         }
+        count
     }
 
     /// Completes the last block by holding the last frame, which adds no step to it.
     pub fn complete_block(&mut self) {
         let missing = self.end.next_multiple_of(self.block()) - self.end;
         if missing > 0 {
-            let last = self.end - 1..self.end;
-            let frame: Vec<f32> = (0..self.channels)
-                .map(|c| self.read(c, last.clone())[0])
-                .collect();
-            self.push(&frame.repeat(missing as usize));
+            let frame = &self.unfinished[self.unfinished.len() - self.channels..];
+            self.hold(Box::new(frame.repeat(missing as usize)));
+            self.scan(missing);
         }
     }
 
@@ -142,27 +173,57 @@ impl History {
         std::mem::replace(&mut self.loudest, vec![0.0; self.channels])
     }
 
-    /// One channel's samples. `frames` must be held.
+    /// One channel's samples. `frames` must lie in complete blocks that are held.
     pub fn read(&self, channel: usize, frames: Range<u64>) -> Vec<f32> {
-        debug_assert!(frames.start >= self.first_block() * self.block() && frames.end <= self.end);
-        column(&self.samples, self.channels, channel, frames)
+        debug_assert!(
+            frames.start >= self.first_block() * self.block()
+                && frames.end <= self.blocks() * self.block()
+        );
+        let first = self
+            .pieces
+            .partition_point(|(start, _)| *start <= frames.start)
+            .saturating_sub(1);
+        let parts = self.pieces.range(first..).map(|(start, piece)| {
+            &(**piece).as_ref()[frames.start.saturating_sub(*start) as usize * self.channels..]
+        });
+        column(
+            parts,
+            self.channels,
+            channel,
+            frames.end.saturating_sub(frames.start),
+        )
     }
 
     /// One channel's block powers; not finite where a sample is not. `blocks` must be held.
     pub fn powers(&self, channel: usize, blocks: Range<u64>) -> Vec<f32> {
         debug_assert!(blocks.start >= self.first_block() && blocks.end <= self.blocks());
-        column(&self.powers, self.channels, channel, blocks)
+        let first = (blocks.start % self.capacity as u64) as usize;
+        let (wrapped, from_first) = self.powers.split_at(first * self.channels);
+        let count = blocks.end.saturating_sub(blocks.start);
+        column(
+            [from_first, wrapped].into_iter(),
+            self.channels,
+            channel,
+            count,
+        )
     }
 }
 
-fn column(ring: &[f32], channels: usize, channel: usize, rows: Range<u64>) -> Vec<f32> {
-    let count = rows.end.saturating_sub(rows.start) as usize;
-    let first = (rows.start % (ring.len() / channels) as u64) as usize;
-    let (wrapped, from_first) = ring.split_at(first * channels);
-    let mut values = Vec::with_capacity(count);
-    for part in [from_first, wrapped] {
-        let rows = part.chunks_exact(channels).take(count - values.len());
-        values.extend(rows.map(|row| row[channel]));
+/// One channel of the first `count` frames in `parts`.
+fn column<'a>(
+    mut parts: impl Iterator<Item = &'a [f32]>,
+    channels: usize,
+    channel: usize,
+    count: u64,
+) -> Vec<f32> {
+    let mut values = vec![0.0; count as usize];
+    let mut unfilled = values.as_mut_slice();
+    while let Some(part) = parts.next().filter(|_| !unfilled.is_empty()) {
+        let (filled, rest) = unfilled.split_at_mut(unfilled.len().min(part.len() / channels));
+        for (row, value) in filled.iter_mut().enumerate() {
+            *value = part[row * channels + channel];
+        }
+        unfilled = rest;
     }
     values
 }
@@ -170,20 +231,19 @@ fn column(ring: &[f32], channels: usize, channel: usize, rows: Range<u64>) -> Ve
 /// The power of the background among `powers`, pulses and their reverberation aside.
 pub fn background(powers: &[f32]) -> f64 {
     // An odd stride, so as not to keep step with the mains.
-    let every = (powers.len() / 40) | 1;
+    let every = (powers.len() / 24) | 1;
     let mut some: Vec<f64> = (powers.iter().step_by(every))
         .filter(|power| power.is_finite())
         .map(|&power| power.into())
         .collect();
-    let median = stats::median(&mut some).unwrap_or(0.0);
-    let quartile = stats::quantile(&mut some, 0.25).unwrap_or(0.0);
-    median.min(3.0 * quartile).max(SILENCE)
+    some.sort_unstable_by(f64::total_cmp);
+    let ranked = |divisor: usize| some.get(some.len() / divisor).copied().unwrap_or(0.0);
+    ranked(2).min(3.0 * ranked(4)).max(SILENCE)
 }
 
 /// Writes the variance of each channel of an interleaved block.
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32]) {
-    const MAX_CHANNELS: usize = super::MAX_CHANNELS;
     let channels = powers.len();
     // The block is read as rows of whole frames and whole vectors, so a lane keeps its channel.
     let strips = channels >> channels.trailing_zeros().min(LANES.trailing_zeros());
@@ -192,26 +252,31 @@ fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32]) {
     let mut channel = 0;
     for strip in 0..strips {
         let (mut sum, mut square) = ([0.0f32; LANES], [0.0f32; LANES]);
-        for vector in vectors[strip..].iter().step_by(strips) {
-            for lane in 0..LANES {
-                sum[lane] += vector[lane];
-                square[lane] += vector[lane] * vector[lane];
-            }
+        for row in (strip..vectors.len()).step_by(strips) {
+            let vector = vectors[row];
+
+            sum = std::array::from_fn(|lane| sum[lane] + vector[lane]);
+            square = std::array::from_fn(|lane| square[lane] + vector[lane] * vector[lane]);
         }
-        let mut lanes = LANES;
-        while lanes / 2 >= channels && (lanes / 2).is_multiple_of(channels) {
-            lanes /= 2;
-            for lane in 0..lanes {
-                sum[lane] += sum[lane + lanes];
-                square[lane] += square[lane + lanes];
+        // Without this fence the scalar code below keeps the loop above from using vectors.
+        let (sum, square) = std::hint::black_box((sum, square));
+        if LANES.is_multiple_of(channels) && channels < LANES / 2 {
+            for (totals, lanes) in [(&mut sums, &sum), (&mut squares, &square)] {
+                let folded: [f32; 8] = std::array::from_fn(|n| {
+                    lanes[n] + lanes[n + 8] + lanes[n + 16] + lanes[n + 24]
+                });
+                for (lane, value) in folded.into_iter().enumerate() {
+                    totals[lane & (channels - 1)] += value;
+                }
             }
+            continue;
         }
         let mut lane = 0;
-        while lane < lanes {
-            let run = (lanes - lane).min(channels - channel);
-            for n in 0..run {
-                sums[channel + n] += sum[lane + n];
-                squares[channel + n] += square[lane + n];
+        while lane < LANES {
+            let run = (LANES - lane).min(channels - channel);
+            for (totals, lanes) in [(&mut sums, &sum), (&mut squares, &square)] {
+                std::iter::zip(&mut totals[channel..channel + run], &lanes[lane..])
+                    .for_each(|(total, value)| *total += value);
             }
             lane += run;
             channel = if channel + run == channels {
@@ -222,7 +287,8 @@ fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32]) {
         }
     }
     let scale = channels as f32 / block.len() as f32;
-    for (((power, loudest), sum), square) in powers.iter_mut().zip(loudest).zip(sums).zip(squares) {
+    for (((power, loudest), sum), square) in powers.iter_mut().zip(loudest).zip(&sums).zip(&squares)
+    {
         let (mean, mean_square) = (sum * scale, square * scale);
         // Under a large offset the difference is rounding error; the last term covers it.
         *power = (mean_square - mean * mean).abs() + 1e-6 * mean_square;
@@ -238,13 +304,14 @@ mod tests {
     #[test]
     fn the_vectorised_variance_equals_the_plain_one_for_every_channel_count() {
         let mut random = Random::new(1);
-        for channels in 1..=super::super::MAX_CHANNELS {
+        for channels in 1..=MAX_CHANNELS {
             let frames: Vec<f32> = (0..64 * channels)
                 .map(|n| (random.normal() * (1 + n % channels) as f64) as f32)
                 .collect();
-            let mut history = History::new(48_000, channels);
-            history.reserve(64);
-            history.push(&frames);
+            let mut history = History::new(64_000, channels);
+            history.reserve(128);
+            history.hold(Box::new(frames));
+            history.scan(64);
             for channel in 0..channels {
                 let samples = history.read(channel, 0..64);
                 let mean = samples.iter().sum::<f32>() / 64.0;
@@ -259,9 +326,11 @@ mod tests {
         let ramp: Vec<f32> = (0..1000).map(|n| n as f32).collect();
         let mut history = History::new(8_000, 1);
         history.reserve(200);
-        history.push(&ramp[..700]);
+        history.hold(Box::new(ramp[..700].to_vec()));
+        history.scan(700);
         history.reserve(600);
-        history.push(&ramp[700..]);
-        assert_eq!(history.read(0, 500..1000), ramp[500..]);
+        history.hold(Box::new(ramp[700..].to_vec()));
+        history.scan(300);
+        assert_eq!(history.read(0, 500..992), ramp[500..992]);
     }
 }

@@ -127,7 +127,9 @@ impl DriftMeasure {
             reader.reset();
         }
         let threshold = |time: i64| self.threshold_at(time, segment, settings.threshold);
-        let rows = reader.read(&buffer, |frames| stream.push(frames, &stamp, &threshold));
+        let rows = reader
+            .read(buffer)
+            .map(|frames| stream.push(Box::new(frames), &stamp, &threshold));
 
         let idle = stream.analyser.seconds_without_pulse();
         let overdue = !state.warned && idle > PATIENCE + settings.analysis.window as f64 * 1e-9;
@@ -297,6 +299,16 @@ impl DriftMeasure {
         gst::Pad::event_default(pad, Some(&*self.obj()), event)
     }
 
+    fn sink_query(&self, pad: &gst::Pad, query: &mut gst::QueryRef) -> bool {
+        let gst::QueryViewMut::Allocation(answer) = query.view_mut() else {
+            return gst::Pad::query_default(pad, Some(&*self.obj()), query);
+        };
+        // Buffers that start on a cache line are quicker both to fill and to scan.
+        let aligned = gst::AllocationParams::new(gst::MemoryFlags::empty(), 63, 0, 0);
+        answer.add_allocation_param(gst::Allocator::NONE, aligned);
+        true
+    }
+
     fn src_query(&self, pad: &gst::Pad, query: &mut gst::QueryRef) -> bool {
         let gst::QueryViewMut::Latency(answer) = query.view_mut() else {
             return gst::Pad::query_default(pad, Some(&*self.obj()), query);
@@ -335,6 +347,9 @@ impl ObjectSubclass for DriftMeasure {
             })
             .event_function(|pad, parent, event| {
                 Self::catch_panic_pad_function(parent, || false, |imp| imp.sink_event(pad, event))
+            })
+            .query_function(|pad, parent, query| {
+                Self::catch_panic_pad_function(parent, || false, |imp| imp.sink_query(pad, query))
             })
             .build();
         let srcpad = pad("src")

@@ -162,10 +162,11 @@ impl Matcher {
             (earlier.as_mut()).is_some_and(|e| e.resembles(&shape, window, &mut self.planner))
         };
         let is_test_pulse = on_beat
-            || (self.interval.is_none() && heard_elsewhere)
             || repeats(&mut self.known)
             || repeats(&mut self.stranger)
-            || (self.known.is_none() && dry && is_only_sound(window, &shape.pulse));
+            || (self.known.is_none()
+                && dry
+                && (heard_elsewhere || is_only_sound(window, &shape.pulse)));
         if !is_test_pulse {
             self.stranger = Some(shape);
             return None;
@@ -248,11 +249,17 @@ impl Shape {
 fn sounds(powers: &[f32], background: f64, block: usize, length: usize) -> Vec<Range<usize>> {
     let least = (search::rise(block as u64) * background) as f32;
     let mut runs: Vec<Range<usize>> = Vec::new();
-    for (index, _) in powers
-        .iter()
+    let any_loud = |group: &[f32]| {
+        group
+            .iter()
+            .fold(false, |any, &power| any | (power > least))
+    };
+    let loud_groups = powers
+        .chunks(16)
         .enumerate()
-        .filter(|(_, power)| **power > least)
-    {
+        .filter(|(_, group)| any_loud(group));
+    let blocks = loud_groups.flat_map(|(number, group)| (16 * number..).zip(group));
+    for (index, _) in blocks.filter(|(_, power)| **power > least) {
         match runs.last_mut() {
             Some(run) if (index - run.end) * block <= 2 * length => run.end = index + 1,
             _ => runs.push(index..index + 1),

@@ -10,7 +10,7 @@ use gst::prelude::*;
 pub mod analyser;
 pub mod config;
 mod diagnosis;
-mod history;
+pub mod history;
 mod imp;
 mod matcher;
 pub mod measurement;

@@ -19,7 +19,7 @@ pub fn largest(history: &History, channel: usize, frames: Range<u64>) -> Option<
 /// The frames of `window` that lie within half a window of `peak`.
 pub fn searched(window: &Window, peak: u64) -> Range<u64> {
     let (held, half) = (window.frames(), window.layout.half_window);
-    peak.saturating_sub(half).max(held.start)..(peak + half).min(window.history.end())
+    peak.saturating_sub(half).max(held.start)..(peak + half).min(held.end)
 }
 
 pub fn measure(window: &Window, peak: u64, reference_level: f32) -> Measurement {

@@ -5,8 +5,7 @@ use std::ops::Range;
 use super::config::Layout;
 use super::history::{self, History};
 
-/// Blocks from one estimate of the background to the next.
-const BACKGROUND_INTERVAL: u64 = 128;
+const BATCH: u64 = 64;
 
 /// Blocks of the reference channel that may hold a pulse.
 #[derive(Clone, Debug)]
@@ -28,7 +27,7 @@ pub fn rise(frames: u64) -> f64 {
 pub struct Search {
     /// The first block of the next span to look at.
     pub cursor: u64,
-    /// The block at which the background was estimated, and its power.
+    /// The block at which the background is due to be estimated again, and its power.
     background: Option<(u64, f64)>,
 }
 
@@ -47,10 +46,15 @@ impl Search {
         let (length, flank) = (layout.pulse_blocks(), layout.flank_blocks());
         let ahead = if ended { length } else { 2 * length + flank };
         self.cursor = self.cursor.max(history.first_block());
+        // Looking at many blocks at once is cheaper, and no row can be due before half a window.
+        let batch = (layout.half_window / layout.block)
+            .saturating_sub(ahead + 1)
+            .min(BATCH);
+        let least = self.cursor + if ended { 0 } else { batch };
         let last = history
             .blocks()
             .checked_sub(ahead)
-            .filter(|&last| last >= self.cursor)?;
+            .filter(|&last| last >= least)?;
 
         let first = self
             .cursor
@@ -100,22 +104,22 @@ impl Search {
 
     /// The background before `block`, which depends on no later audio and so on no buffer size.
     fn background(&mut self, history: &History, layout: &Layout, block: u64) -> f64 {
-        let interval = BACKGROUND_INTERVAL.min(layout.background_blocks());
-        // Early on, each block adds much to what is known.
-        let at = if block < interval {
-            block
-        } else {
-            block - block % interval
-        };
         match self.background {
-            Some((estimated_at, power)) if estimated_at == at => power,
+            Some((valid_until, power)) if block < valid_until => power,
             _ => {
+                let interval = layout.background_blocks() / 2;
+                // Early on, each block adds much to what is known.
+                let step = if block < interval { 1 } else { interval };
+                let at = block - block % step;
                 let from = at
                     .saturating_sub(layout.background_blocks())
                     .max(history.first_block());
-                let power =
-                    history::background(&history.powers(layout.reference, from..at.max(from)));
-                self.background.insert((at, power)).1
+                // At the very start there is only what follows, of which a span always has this much.
+                let to = at.max(from + 2 * layout.pulse_blocks() + layout.flank_blocks());
+                let power = history::background(
+                    &history.powers(layout.reference, from..to.min(history.blocks())),
+                );
+                self.background.insert((at + step, power)).1
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use super::analyser::Analyser;
 use super::config::{Config, Layout};
+use super::history::Frames;
 use super::measurement::Measurement;
 use super::rows::Row;
 use super::timeline::Timeline;
@@ -53,7 +54,7 @@ impl Stream {
         self.timeline.time(self.analyser.position())
     }
 
-    pub fn push(&mut self, frames: &[f32], stamp: &Stamp, threshold: Threshold) -> Vec<Row> {
+    pub fn push(&mut self, frames: Frames, stamp: &Stamp, threshold: Threshold) -> Vec<Row> {
         let step = 1e9 / f64::from(self.rate) / stamp.speed;
         let position = self.analyser.position();
         let continues = stamp

@@ -11,8 +11,10 @@ pub fn remove(samples: &[f32], reach: usize) -> Vec<f32> {
     samples
         .windows(span)
         .map(|window| {
-            let mean = (sum + f64::from(window[span - 1])) * scale;
-            sum += f64::from(window[span - 1]) - f64::from(window[0]);
+            // One addition a sample depends on the one before; the rest runs ahead.
+            let (leaving, entering) = (f64::from(window[0]), f64::from(window[span - 1]));
+            let mean = (sum + entering) * scale;
+            sum += entering - leaving;
             window[reach] - mean as f32
         })
         .collect()

@@ -9,7 +9,15 @@ pub mod stats;
 
 /// The sum of the squared samples.
 pub fn energy(samples: &[f32]) -> f64 {
-    samples.iter().map(|&x| f64::from(x).powi(2)).sum()
+    // Separate sums let the compiler use vectors.
+    let (groups, rest) = samples.as_chunks::<4>();
+    let square = |x: f32| f64::from(x).powi(2);
+    let sums = groups.iter().fold([0.0; 4], |sums, group| {
+        std::array::from_fn(|n| sums[n] + square(group[n]))
+    });
+    sums.into_iter()
+        .chain(rest.iter().copied().map(square))
+        .sum()
 }
 
 /// Rises smoothly from 0 to 1 as `progress` does, and stays there outside that range.

@@ -96,15 +96,19 @@ impl<'a> Correlation<'a> {
 
     /// Whether `peak` may be nothing but the skirt of the stronger peak `of`.
     pub fn is_sidelobe(&self, peak: &Peak, of: &Peak) -> bool {
-        let distance = peak.position.abs_diff(of.position) as usize;
+        peak.strength < of.strength && peak.strength < 1.5 * self.skirt(peak.lag, of)
+    }
+
+    /// What the peak `of` alone adds to the envelope around `lag`.
+    pub fn skirt(&self, lag: usize, of: &Peak) -> f32 {
+        let distance = (self.stretch.start + lag as i64).abs_diff(of.position) as usize;
         let near = self
             .filter
             .skirt
             .iter()
             .skip(distance.saturating_sub(2))
             .take(5);
-        peak.strength < of.strength
-            && peak.strength < 1.5 * of.strength * near.copied().fold(0.0, f32::max)
+        of.strength * near.copied().fold(0.0, f32::max)
     }
 
     /// Samples from a peak to where its skirt has fallen by 26 dB.
@@ -121,6 +125,14 @@ impl<'a> Correlation<'a> {
         let total = energy(covered);
         let signal = (total - self.noise * covered.len() as f64).max(0.1 * total);
         (self.height(peak.lag) * (self.detector.energy / signal).sqrt()).min(1.0)
+    }
+
+    /// Whether the sound starts where the template does, and no earlier.
+    pub fn is_quiet_before(&self, peak: &Peak) -> bool {
+        let length = self.detector.length();
+        let (before, from) = self.stretch.samples.split_at(peak.lag);
+        let before = &before[before.len().saturating_sub(2 * length)..];
+        energy(before) - 2.0 * self.noise * (before.len() as f64) < 0.003 * energy(&from[..length])
     }
 
     /// The top of the envelope, which for a click lies well above the samples on either side.
@@ -156,8 +168,22 @@ impl<'a> Correlation<'a> {
             }
         }
 
-        let (position, gain) = self.climb(lag as f64, self.real[lag].signum().into(), period);
+        let climb = |lag: usize| {
+            let [before, at, after] = [lag - 1, lag, lag + 1].map(|n| f64::from(self.real[n]));
+            let vertex = 0.5 * (after - before) / (2.0 * at - before - after);
+            self.climb(lag as f64 + vertex, at.signum(), period)
+        };
         let similarity = self.similarity(peak);
+        // The tapered weights trust distortion as much as signal. Without echoes, the matched
+        // ones are the better judge of the lobes.
+        let rivals = if self.detector.spread && similarity > 0.8 {
+            3
+        } else {
+            1
+        };
+        let (position, gain) = (lobes.iter().take(rivals))
+            .map(|&(lag, _)| climb(lag))
+            .max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
         let own_noise = self.detector.template.noise.sqrt() * self.filter.noise_gain;
         Some(Arrival {
             position: self.stretch.start as f64 + position,

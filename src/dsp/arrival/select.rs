@@ -2,8 +2,8 @@
 
 use super::correlation::{Correlation, Peak};
 
-/// A path this far below the strongest (−22 dB) is not the direct sound.
-const FAINTEST_DIRECT: f32 = 0.08;
+/// A path this far below the strongest (−26 dB) is not the direct sound.
+const FAINTEST_DIRECT: f32 = 0.05;
 /// Seconds before an arrival in which an unexplained peak may be the true first one.
 const QUIET_BEFORE: f64 = 0.05;
 
@@ -62,11 +62,13 @@ pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec
 
     let may_be_echo = |peak: &Peak| {
         let recent = peak.position - (QUIET_BEFORE * rate) as i64..peak.position;
-        unlike.iter().any(|other| {
-            recent.contains(&other.position)
-                && other.strength >= least
-                && (similarity(other) >= SOMEWHAT_ALIKE || similarity(peak) < SAME)
-        })
+        let blurred = similarity(peak) < SAME;
+        (blurred && !correlations[peak.stretch].is_quiet_before(peak))
+            || unlike.iter().any(|other| {
+                recent.contains(&other.position)
+                    && other.strength >= least
+                    && (blurred || similarity(other) >= SOMEWHAT_ALIKE)
+            })
     };
     alike
         .into_iter()
@@ -79,9 +81,11 @@ pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec
 /// In a room the direct sound is a small part of the recording, so its shape says little.
 pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
     const RISE: f32 = 2.0;
-    /// What went before must be this far (−18 dB) below the strongest path, or a direct sound
+    /// What went before must be this far (−22 dB) below the strongest path, or a direct sound
     /// could be hiding in it.
-    const CLEAR_VIEW: f32 = 0.125;
+    const CLEAR_VIEW: f32 = 0.08;
+    /// Seconds over which a sound may build up, from ringing in the speaker and the converters.
+    const BUILD_UP: f64 = 500e-6;
 
     let mut peaks = all_peaks(correlations, FAINTEST_DIRECT);
     keep_nearest_copy(&mut peaks, expected, rate);
@@ -92,20 +96,27 @@ pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Pea
     let mut onsets: Vec<Peak> = Vec::new();
     for peak in peaks.iter().filter(|peak| peak.position <= top.position) {
         let correlation = &correlations[peak.stretch];
-        let width = correlation.peak_width().max((250e-6 * rate) as usize);
+        let width = correlation.peak_width().max((BUILD_UP * rate) as usize);
+        let rings_ahead_of = |next: &Peak| {
+            (peak.position..=peak.position + width as i64).contains(&next.position)
+                && next.strength > 4.0 * peak.strength
+        };
+        if peak.strength < 2.0 * FAINTEST_DIRECT * top.strength && peaks.iter().any(rings_ahead_of)
+        {
+            continue;
+        }
         let explained = |lag: usize| {
-            (onsets.iter()).any(|o| o.stretch == peak.stretch && o.lag.abs_diff(lag) <= 2 * width)
+            (onsets.iter()).any(|o| o.stretch == peak.stretch && o.lag.abs_diff(lag) <= width)
         };
         let before = (peak.lag.saturating_sub(span)..peak.lag.saturating_sub(width))
             .filter(|&lag| !explained(lag))
-            .map(|lag| correlation.envelope[lag])
+            .map(|lag| correlation.envelope[lag] - correlation.skirt(lag, &top))
             .fold(0.0, f32::max);
         let alone = peak.position == top.position && is_dry(correlation, peak, width, span);
         if before > CLEAR_VIEW * top.strength && !alone {
-            if peak.position == top.position || correlation.deviation * 4.5 < before.into() {
-                break;
-            }
-        } else if peak.strength >= RISE * before {
+            break;
+        }
+        if peak.strength >= RISE * before {
             let confidence = 1.0 - f64::from(before / peak.strength).powi(2);
             onsets.push(Peak {
                 confidence: confidence.min(peak.confidence),

@@ -1,0 +1,71 @@
+//! Care for the user's files.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// Fails if writing `output` would destroy one of `inputs`, under whatever name.
+pub fn ensure_distinct(output: &Path, inputs: &[impl AsRef<Path>]) -> Result<()> {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    for input in inputs.iter().map(AsRef::as_ref) {
+        let same =
+            input == output || identity(output).is_some_and(|id| Some(id) == identity(input));
+        ensure!(
+            !same,
+            "writing {} would overwrite {}; choose another name",
+            output.display(),
+            input.display()
+        );
+    }
+    Ok(())
+}
+
+/// Fails early, before any work is done, if `output` cannot be a file.
+pub fn ensure_creatable(output: &Path) -> Result<()> {
+    let folder = output
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
+    if let Some(folder) = folder.filter(|folder| !folder.is_dir()) {
+        bail!(
+            "cannot write {}: there is no folder {}",
+            output.display(),
+            folder.display()
+        );
+    }
+    ensure!(
+        !output.is_dir(),
+        "cannot write {}: it is a folder; name a file",
+        output.display()
+    );
+    Ok(())
+}
+
+/// Has `write` fill a temporary file, which replaces `output` only if all went well.
+pub fn replace(output: &Path, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    ensure_creatable(output)?;
+    let target = output.canonicalize().unwrap_or_else(|_| output.to_owned());
+    if target.exists() && !target.is_file() {
+        return write(output);
+    }
+    let mut name = std::ffi::OsString::from(format!(".{}.", std::process::id()));
+    name.push(output.file_name().context("the output needs a file name")?);
+    let partial: PathBuf = target.with_file_name(name);
+    let result = write(&partial).and_then(|()| Ok(std::fs::rename(&partial, &target)?));
+    if result.is_err() {
+        // It may never have been made.
+        let _ = std::fs::remove_file(&partial);
+    }
+    result.with_context(|| format!("cannot write {}", output.display()))
+}
+
+/// A path as GStreamer's `location` properties take it.
+pub fn location(path: &Path) -> Result<&str> {
+    path.to_str()
+        .with_context(|| format!("the name {} is not UTF-8; rename it", path.display()))
+}
+
+pub fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension()
+        .is_some_and(|own| own.eq_ignore_ascii_case(extension))
+}

@@ -1,0 +1,89 @@
+//! Writes each CSV row as it comes.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use gst::prelude::*;
+use indicatif::ProgressBar;
+
+/// Catches `-o` before a list of recordings, which would overwrite the first of them.
+pub fn ensure_not_audio(path: &Path) -> Result<()> {
+    let mut magic = [0; 4];
+    let read = path.is_file()
+        && File::open(path)
+            .and_then(|mut file| file.read_exact(&mut magic))
+            .is_ok();
+    ensure!(
+        !(read && matches!(&magic, b"RIFF" | b"RF64" | b"fLaC" | b"FORM" | b"OggS")),
+        "{} is a recording, and the CSV would overwrite it; choose another name",
+        path.display()
+    );
+    Ok(())
+}
+
+/// A file that is made with its first row, so that a failed run leaves an older one whole.
+struct CsvFile {
+    path: PathBuf,
+    file: Option<File>,
+    length: u64,
+}
+
+impl CsvFile {
+    fn append(&mut self, row: &[u8]) -> io::Result<()> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            unopened => unopened.insert(File::create(&self.path)?),
+        };
+        if let Err(error) = file.write_all(row) {
+            // Half a row on a full disk would read as a wrong value.
+            let _ = file.set_len(self.length);
+            return Err(error);
+        }
+        self.length += row.len() as u64;
+        Ok(())
+    }
+}
+
+/// A sink that writes to `path`, or else to standard output above `bar`.
+pub fn sink(path: Option<&Path>, bar: ProgressBar) -> gst::Element {
+    let mut file = path.map(|path| CsvFile {
+        path: path.to_owned(),
+        file: None,
+        length: 0,
+    });
+    let name = path.map_or("standard output".to_owned(), |path| {
+        path.display().to_string()
+    });
+    let write_row = move |sink: &gst_app::AppSink| {
+        let row = sink
+            .pull_sample()
+            .ok()
+            .and_then(|sample| sample.buffer_owned());
+        let row = row
+            .and_then(|row| row.into_mapped_buffer_readable().ok())
+            .ok_or(gst::FlowError::Flushing)?;
+        let written = match &mut file {
+            Some(file) => file.append(&row),
+            None => bar.suspend(|| io::stdout().write_all(&row)),
+        };
+        written.map(|()| gst::FlowSuccess::Ok).map_err(|error| {
+            gst::element_error!(
+                sink,
+                gst::ResourceError::Write,
+                ("cannot write to {name}: {error}")
+            );
+            gst::FlowError::Error
+        })
+    };
+    let callbacks = gst_app::AppSinkCallbacks::builder()
+        .new_sample(write_row)
+        .build();
+    gst_app::AppSink::builder()
+        .sync(false)
+        .async_(false)
+        .callbacks(callbacks)
+        .build()
+        .upcast()
+}

@@ -1,0 +1,107 @@
+//! Builds and runs pipelines.
+
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, anyhow};
+use gst::prelude::*;
+
+/// How often a running pipeline's owner gets a turn when there is no message.
+const TICK: gst::ClockTime = gst::ClockTime::from_mseconds(100);
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// Makes Ctrl-C and SIGTERM ask for a clean end. A second one ends the process at once.
+pub fn catch_interrupts() {
+    extern "C" fn note(_signal: libc::c_int) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    // SAFETY: all zeros is a valid `sigaction`, and the handler only stores to an atomic.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        action.sa_sigaction = note as extern "C" fn(libc::c_int) as libc::sighandler_t;
+        action.sa_flags = libc::SA_RESETHAND | libc::SA_RESTART;
+        for signal in [libc::SIGINT, libc::SIGTERM] {
+            libc::sigaction(signal, &action, std::ptr::null_mut());
+        }
+    }
+}
+
+pub fn interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
+}
+
+pub fn make(factory: &str) -> Result<gst::Element> {
+    gst::ElementFactory::make(factory).build().with_context(|| {
+        format!(
+            "the GStreamer element {factory} is missing; install GStreamer's base and good plugins"
+        )
+    })
+}
+
+pub fn caps_filter(caps: &gst::Caps) -> Result<gst::Element> {
+    let filter = make("capsfilter")?;
+    filter.set_property("caps", caps);
+    Ok(filter)
+}
+
+/// Adds `elements` to `bin` and links them in order.
+pub fn chain(bin: &impl IsA<gst::Bin>, elements: &[&gst::Element]) -> Result<()> {
+    bin.add_many(elements.iter().filter(|element| element.parent().is_none()))?;
+    Ok(gst::Element::link_many(elements)?)
+}
+
+/// Takes a pipeline back to NULL however its scope is left.
+pub struct Running<'a>(&'a gst::Pipeline);
+
+impl<'a> Running<'a> {
+    pub fn start(pipeline: &'a gst::Pipeline) -> Self {
+        // A failure also posts an error, which says more.
+        let _ = pipeline.set_state(gst::State::Playing);
+        Self(pipeline)
+    }
+
+    /// Shows `observe` each message, and `None` between them, until EOS, an error or its word.
+    pub fn watch(
+        &self,
+        mut observe: impl FnMut(Option<&gst::Message>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let bus = self.0.bus().expect("a pipeline has a bus");
+        loop {
+            let message = bus.timed_pop(TICK);
+            if observe(message.as_ref())?.is_break() {
+                return Ok(());
+            }
+            match message.as_ref().map(|message| message.view()) {
+                Some(gst::MessageView::Eos(_)) => return Ok(()),
+                Some(gst::MessageView::Error(error)) => return Err(anyhow!(describe(error))),
+                Some(gst::MessageView::Latency(_)) => {
+                    // It fails while an element is still starting, which then asks again.
+                    let _ = self.0.recalculate_latency();
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.set_state(gst::State::Null);
+    }
+}
+
+/// An error with the last line of its details, where stock elements put the cause.
+pub fn describe(error: &gst::message::Error) -> String {
+    let text = error.error().to_string();
+    let details = error.debug();
+    match details
+        .as_deref()
+        .and_then(|details| details.rsplit_once('\n'))
+    {
+        Some((_, cause)) if !cause.is_empty() => {
+            format!("{} ({cause})", text.trim_end_matches('.'))
+        }
+        _ => text,
+    }
+}

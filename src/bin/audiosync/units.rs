@@ -1,0 +1,104 @@
+//! Times as people type and read them.
+
+const UNITS: [(&str, f64); 8] = [
+    ("ns", 1.0),
+    ("us", 1e3),
+    ("µs", 1e3),
+    ("μs", 1e3),
+    ("ms", 1e6),
+    ("s", 1e9),
+    ("min", 60e9),
+    ("h", 3600e9),
+];
+
+/// Nanoseconds from text such as `1.5ms`. A bare number counts in `bare` nanoseconds, if allowed.
+fn parse(text: &str, bare: Option<f64>) -> Result<f64, String> {
+    let text = text.trim();
+    let (number, scale) = (UNITS.iter())
+        .find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, Some(*scale))))
+        .unwrap_or((text, bare));
+    let nanoseconds = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(scale)
+        .map(|(n, scale)| n * scale);
+    nanoseconds
+        .filter(|nanoseconds| nanoseconds.abs() < 9e18)
+        .ok_or_else(|| {
+            "write a number and a unit (ns, us, ms, s, min or h), as in 1.5ms".to_owned()
+        })
+}
+
+fn positive(nanoseconds: f64) -> Result<u64, String> {
+    (nanoseconds >= 0.5)
+        .then(|| nanoseconds.round() as u64)
+        .ok_or_else(|| "it must be more than zero".to_owned())
+}
+
+/// For flags that mirror a property, where a bare number is nanoseconds too.
+pub fn length(text: &str) -> Result<u64, String> {
+    positive(parse(text, Some(1.0))?)
+}
+
+/// For how long something runs, where a bare number is seconds.
+pub fn run_time(text: &str) -> Result<u64, String> {
+    positive(parse(text, Some(1e9))?)
+}
+
+/// For a time of either sign, where a bare number is nanoseconds.
+pub fn offset(text: &str) -> Result<f64, String> {
+    parse(text, Some(1.0))
+}
+
+/// The name and size in nanoseconds of the unit that suits a time of this size.
+pub fn unit_for(nanoseconds: f64) -> (&'static str, f64) {
+    match nanoseconds.abs() {
+        ..1e3 => ("ns", 1.0),
+        ..1e6 => ("µs", 1e3),
+        ..1e9 => ("ms", 1e6),
+        _ => ("s", 1e9),
+    }
+}
+
+/// A time to the nanosecond, or to the microsecond from a second up.
+pub fn show(nanoseconds: f64) -> String {
+    let (name, size) = unit_for(nanoseconds);
+    let decimals = size.log10().min(6.0) as usize;
+    format!("{:.decimals$} {name}", nanoseconds.round() / size + 0.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_read_with_and_without_units() {
+        assert_eq!(length("500ms"), Ok(500_000_000));
+        assert_eq!(length("2000000"), Ok(2_000_000));
+        assert_eq!(length(" 1.5 µs "), Ok(1500));
+        assert_eq!(run_time("10"), Ok(10_000_000_000));
+        assert_eq!(run_time("2min"), Ok(120_000_000_000));
+        assert_eq!(offset("-60ms"), Ok(-60e6));
+        for bad in [
+            "",
+            "ms",
+            "1,5ms",
+            "-1s",
+            "0",
+            "nan",
+            "infs",
+            "1e30h",
+            "5 parsecs",
+        ] {
+            assert!(length(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn times_are_shown_in_a_fitting_unit() {
+        assert_eq!(show(-0.2), "0 ns");
+        assert_eq!(show(1500.0), "1.500 µs");
+        assert_eq!(show(-60e6), "-60.000000 ms");
+    }
+}

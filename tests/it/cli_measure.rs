@@ -1,0 +1,135 @@
+//! `audiosync signal` and `audiosync measure` on files.
+
+use std::fs;
+
+use crate::support::program::Scratch;
+use crate::support::{assert_drifts, parse_rows};
+
+/// Makes `a.wav` with two measurable pulses, and returns its drifts.
+fn record(scratch: &Scratch, name: &str, channels: i64) -> Vec<Option<i64>> {
+    let delays: Vec<String> = (0..channels).map(|n| (n * 111_111).to_string()).collect();
+    scratch.succeed(&format!(
+        "signal -o {name} --duration 2.5 --delays {}",
+        delays.join(",")
+    ));
+    (1..channels).map(|n| Some(n * 111_111)).collect()
+}
+
+#[test]
+fn every_file_format_gives_the_same_columns() {
+    let scratch = Scratch::new();
+    for channels in [2, 3, 6, 7, 8] {
+        let drifts = record(&scratch, "a.wav", channels);
+
+        let forms = [
+            "-b 16 b.wav",
+            "-b 24 b.wav",
+            "-b 32 b.wav",
+            "-e float b.wav",
+            "-t wavpcm b.wav",
+            "b.flac",
+        ];
+        for form in forms {
+            scratch.sox(&format!("a.wav {form}"));
+            let (csv, _) =
+                scratch.succeed(&format!("measure {}", form.rsplit(' ').next().unwrap()));
+            assert_drifts(&parse_rows(&csv), 2, &drifts, 20);
+        }
+    }
+    let drifts = record(&scratch, "own.flac", 6);
+    assert_drifts(
+        &parse_rows(&scratch.succeed("measure own.flac").0),
+        2,
+        &drifts,
+        20,
+    );
+}
+
+#[test]
+fn mono_files_are_channels_in_the_order_given() {
+    let scratch = Scratch::new();
+    record(&scratch, "a.wav", 3);
+    scratch.sox("a.wav 0.wav remix 1");
+    scratch.sox("a.wav -b 16 1.flac remix 2");
+    scratch.sox("a.wav 2.wav remix 3");
+    scratch.succeed("measure 1.flac 2.wav 0.wav -o out.csv");
+    let rows = parse_rows(&fs::read_to_string(scratch.path("out.csv")).unwrap());
+    assert_drifts(&rows, 2, &[Some(111_111), Some(-111_111)], 20);
+    scratch.sox("2.wav -r 44100 other.wav");
+    scratch.fail("measure 0.wav other.wav", "44100 Hz");
+    scratch.fail("measure 0.wav a.wav", "a.wav has 3 channels");
+}
+
+#[test]
+fn the_summary_gives_median_trend_and_missed_pulses() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o a.wav --duration 5.5 --delays 0,1.5ms,0,400ms --ppm 0,0,-12.5");
+    let (_, summary) = scratch.succeed("measure a.wav --undetected-peak-handling fill-value");
+    let lines: Vec<String> = summary
+        .lines()
+        .map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect();
+    assert_eq!(lines[2], "1 1.500000 ms 0 ns +0.000 ppm 0");
+    assert!(
+        lines[3].starts_with("2 -37.50") && lines[3].ends_with("-12.500 ppm 0"),
+        "{summary}"
+    );
+    assert_eq!(lines[4], "3 - - - 5");
+}
+
+#[test]
+fn a_wav_from_a_crashed_recorder_gives_its_rows() {
+    let scratch = Scratch::new();
+    let drifts = record(&scratch, "a.wav", 3);
+    let mut bytes = fs::read(scratch.path("a.wav")).unwrap();
+    bytes.truncate(bytes.len() * 9 / 10 + 1);
+    let data = bytes.windows(4).position(|name| name == b"data").unwrap();
+    for claimed in [0, 90_000, 2_000_000, u32::MAX] {
+        bytes[4..8].copy_from_slice(&claimed.saturating_add(data as u32).to_le_bytes());
+        bytes[data + 4..data + 8].copy_from_slice(&claimed.to_le_bytes());
+        fs::write(scratch.path("cut.wav"), &bytes).unwrap();
+        assert_drifts(
+            &parse_rows(&scratch.succeed("measure cut.wav").0),
+            2,
+            &drifts,
+            20,
+        );
+    }
+}
+
+#[test]
+fn bad_input_is_named_and_nothing_is_lost() {
+    let scratch = Scratch::new();
+    record(&scratch, "a.wav", 2);
+    record(&scratch, "mono.wav", 1);
+    scratch.sox("a.wav quiet.wav vol 0");
+    fs::write(
+        scratch.path("old.csv"),
+        "some text, that is no recording at all\n",
+    )
+    .unwrap();
+    fs::write(scratch.path("empty.wav"), "").unwrap();
+    std::os::unix::fs::symlink("a.wav", scratch.path("link.csv")).unwrap();
+    let before = ["a.wav", "mono.wav", "old.csv"].map(|name| fs::read(scratch.path(name)).unwrap());
+
+    scratch.fail("measure mono.wav", "mono.wav has one channel");
+    scratch.fail("measure old.csv", "old.csv is not audio");
+    scratch.fail("measure empty.wav", "empty.wav is empty");
+    scratch.fail("measure gone.wav", "cannot read gone.wav");
+    scratch.fail(
+        "measure quiet.wav -o old.csv",
+        "no test pulses found: every channel is silent",
+    );
+    scratch.fail("measure a.wav -o link.csv", "would overwrite a.wav");
+    scratch.fail("measure -o mono.wav a.wav", "mono.wav is a recording");
+    scratch.fail("measure a.wav -o /dev/full", "No space left");
+    scratch.fail(
+        "measure a.wav --reference-channel 5",
+        "the audio has 2 channels",
+    );
+    scratch.fail("signal -o a.wav --length 2s", "longer than the interval");
+    assert!(
+        before
+            == ["a.wav", "mono.wav", "old.csv"].map(|name| fs::read(scratch.path(name)).unwrap())
+    );
+}

@@ -1,0 +1,9 @@
+//! The elements and the program, used as their users do. One binary keeps linking short.
+
+#[cfg(feature = "cli")]
+mod cli_measure;
+mod detection;
+mod driftmeasure;
+mod drifttestsrc;
+mod pulseaudio;
+mod support;
