@@ -68,3 +68,8 @@ pub fn controlled_values<T: for<'a> glib::value::FromValue<'a> + Copy + 'static>
         current
     })
 }
+
+/// Nanoseconds that can be subtracted. Past 292 years they saturate.
+pub fn signed(time: gst::ClockTime) -> i64 {
+    time.nseconds().try_into().unwrap_or(i64::MAX)
+}

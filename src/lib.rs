@@ -6,17 +6,29 @@
 use gst::glib;
 
 #[doc(hidden)]
+pub mod device;
+#[doc(hidden)]
 pub mod driftmeasure;
 mod drifttestsrc;
 #[doc(hidden)]
 pub mod dsp;
 mod element;
 #[doc(hidden)]
+pub mod monotonic;
+#[doc(hidden)]
 pub mod pcm;
+#[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
+pub mod syncaudiosink;
+#[doc(hidden)]
+pub mod timing;
+mod worker;
 
 fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     driftmeasure::register(plugin)?;
-    drifttestsrc::register(plugin)
+    drifttestsrc::register(plugin)?;
+    syncaudiosink::register(plugin)
 }
 
 gst::plugin_define!(

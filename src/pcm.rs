@@ -1,4 +1,4 @@
-//! Converts between GStreamer's raw audio formats and `f32`, with full scale at one.
+//! Converts between GStreamer's raw audio formats and floats, with full scale at one.
 
 use gst_audio::AudioFormat;
 
@@ -11,23 +11,50 @@ pub const FORMATS: [AudioFormat; 14] = {
     ]
 };
 
-const FROM_I32: f32 = 1.0 / (1u32 << 31) as f32;
+const FROM_I32: f64 = 1.0 / (1u32 << 31) as f64;
+
+/// `f32`, or `f64` where 32-bit integers must stay exact.
+pub trait Sample: Copy + Default + Into<f64> {
+    fn from_f64(value: f64) -> Self;
+}
+
+impl Sample for f32 {
+    fn from_f64(value: f64) -> Self {
+        value as f32
+    }
+}
+
+impl Sample for f64 {
+    fn from_f64(value: f64) -> Self {
+        value
+    }
+}
 
 /// Appends the samples in `bytes` to `samples`.
 ///
 /// # Panics
 /// If `format` is not one of [`FORMATS`], which pad templates rule out.
-pub fn decode(format: AudioFormat, bytes: &[u8], samples: &mut Vec<f32>) {
-    fn each<const N: usize>(bytes: &[u8], samples: &mut Vec<f32>, read: impl Fn([u8; N]) -> f32) {
-        samples.extend(bytes.as_chunks().0.iter().map(|&sample| read(sample)));
+pub fn decode<T: Sample>(format: AudioFormat, bytes: &[u8], samples: &mut Vec<T>) {
+    fn each<T: Sample, const N: usize>(
+        bytes: &[u8],
+        samples: &mut Vec<T>,
+        read: impl Fn([u8; N]) -> f64,
+    ) {
+        samples.extend(
+            bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&sample| T::from_f64(read(sample))),
+        );
     }
-    let int = |bytes: [u8; 4]| i32::from_le_bytes(bytes) as f32 * FROM_I32;
+    let int = |bytes: [u8; 4]| f64::from(i32::from_le_bytes(bytes)) * FROM_I32;
 
     match format {
-        AudioFormat::F32le => each(bytes, samples, f32::from_le_bytes),
-        AudioFormat::F32be => each(bytes, samples, f32::from_be_bytes),
-        AudioFormat::F64le => each(bytes, samples, |b| f64::from_le_bytes(b) as f32),
-        AudioFormat::F64be => each(bytes, samples, |b| f64::from_be_bytes(b) as f32),
+        AudioFormat::F32le => each(bytes, samples, |b| f32::from_le_bytes(b).into()),
+        AudioFormat::F32be => each(bytes, samples, |b| f32::from_be_bytes(b).into()),
+        AudioFormat::F64le => each(bytes, samples, f64::from_le_bytes),
+        AudioFormat::F64be => each(bytes, samples, f64::from_be_bytes),
         AudioFormat::S32le => each(bytes, samples, int),
         AudioFormat::S32be => each(bytes, samples, |[d, c, b, a]| int([a, b, c, d])),
         AudioFormat::S2432le => each(bytes, samples, |[a, b, c, _]| int([0, a, b, c])),
@@ -104,7 +131,13 @@ impl Reader {
             return Ok(Frames::Mapped(map));
         }
 
-        let (mut bytes, mut samples) = (map.as_slice(), Vec::new());
+        Ok(Frames::Decoded(self.decode(&map)))
+    }
+
+    /// The whole frames that interleaved `bytes` complete.
+    pub fn decode<T: Sample>(&mut self, mut bytes: &[u8]) -> Vec<T> {
+        let (format, frame_size) = (self.info.format(), self.info.bpf() as usize);
+        let mut samples = Vec::new();
         if !self.unfinished.is_empty() {
             let (end, rest) = bytes.split_at(bytes.len().min(frame_size - self.unfinished.len()));
             self.unfinished.extend(end);
@@ -117,7 +150,7 @@ impl Reader {
         let (whole, rest) = bytes.split_at(bytes.len() - bytes.len() % frame_size);
         decode(format, whole, &mut samples);
         self.unfinished.extend(rest);
-        Ok(Frames::Decoded(samples))
+        samples
     }
 
     fn interleave(
@@ -132,7 +165,7 @@ impl Reader {
             .as_ref()
             .map_or(bytes.len() / width / channels, |meta| meta.samples());
         let mut samples = vec![0.0; frames * channels];
-        let mut plane = Vec::with_capacity(frames);
+        let mut plane: Vec<f32> = Vec::with_capacity(frames);
         for channel in 0..channels {
             let offset = match &meta {
                 Some(meta) => meta.offsets().get(channel).copied(),
@@ -170,18 +203,23 @@ pub const OUTPUT_FORMATS: [AudioFormat; 5] = [
 ///
 /// # Panics
 /// If `format` is not one of [`OUTPUT_FORMATS`], which pad templates rule out.
-pub fn encode(format: AudioFormat, samples: &[f32], bytes: &mut [u8]) {
-    fn each<const N: usize>(samples: &[f32], bytes: &mut [u8], write: impl Fn(f32) -> [u8; N]) {
-        std::iter::zip(bytes.as_chunks_mut().0, samples).for_each(|(slot, &x)| *slot = write(x));
+pub fn encode<T: Sample>(format: AudioFormat, samples: &[T], bytes: &mut [u8]) {
+    fn each<T: Sample, const N: usize>(
+        samples: &[T],
+        bytes: &mut [u8],
+        write: impl Fn(f64) -> [u8; N],
+    ) {
+        std::iter::zip(bytes.as_chunks_mut().0, samples)
+            .for_each(|(slot, &x)| *slot = write(x.into()));
     }
-    let int = |x: f32, bits: u32| {
+    let int = |x: f64, bits: u32| {
         let limit = (1i64 << (bits - 1)) as f64;
-        let scaled = (f64::from(x) * limit).clamp(-limit, limit - 1.0);
+        let scaled = (x * limit).clamp(-limit, limit - 1.0);
         (scaled + 0.5f64.copysign(scaled)) as i32
     };
 
     match format {
-        gst_audio::AUDIO_FORMAT_F32 => each(samples, bytes, f32::to_ne_bytes),
+        gst_audio::AUDIO_FORMAT_F32 => each(samples, bytes, |x| (x as f32).to_ne_bytes()),
         gst_audio::AUDIO_FORMAT_S32 => each(samples, bytes, |x| int(x, 32).to_ne_bytes()),
         gst_audio::AUDIO_FORMAT_S2432 => each(samples, bytes, |x| int(x, 24).to_ne_bytes()),
         gst_audio::AUDIO_FORMAT_S16 => each(samples, bytes, |x| (int(x, 16) as i16).to_ne_bytes()),

@@ -230,9 +230,11 @@ fn column<'a>(
 
 /// The power of the background among `powers`, pulses and their reverberation aside.
 pub fn background(powers: &[f32]) -> f64 {
-    // An odd stride, so as not to keep step with the mains.
-    let every = (powers.len() / 24) | 1;
-    let mut some: Vec<f64> = (powers.iter().step_by(every))
+    const SAMPLES: usize = 24;
+    // Steps of the golden ratio keep step with no hum, as any even spacing would with some.
+    let place = |n: usize| ((n * 40_503 % 65_536) * powers.len()) >> 16;
+    let mut some: Vec<f64> = (0..SAMPLES)
+        .filter_map(|n| powers.get(place(n)))
         .filter(|power| power.is_finite())
         .map(|&power| power.into())
         .collect();

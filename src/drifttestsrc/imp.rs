@@ -34,7 +34,14 @@ struct State {
 }
 
 #[derive(Default)]
+struct Waiting {
+    id: Option<gst::SingleShotClockId>,
+    interrupted: bool,
+}
+
+#[derive(Default)]
 pub struct DriftTestSrc {
+    waiting: Mutex<Waiting>,
     settings: Mutex<Settings>,
     state: Mutex<State>,
 }
@@ -117,7 +124,38 @@ impl DriftTestSrc {
         if frames.is_empty() {
             return Err(gst::FlowError::Eos);
         }
-        self.render(frames, info)
+        let end = frame_time(frames.end, info.rate());
+        let buffer = self.render(frames, info)?;
+        if self.obj().is_live() {
+            self.wait_for(end)?;
+        }
+        Ok(buffer)
+    }
+
+    /// The base class can wait too, but it then shifts all timestamps by however late the first
+    /// buffer was, and the pulses would not be on the whole seconds.
+    fn wait_for(&self, position: gst::ClockTime) -> Result<(), gst::FlowError> {
+        let source = self.obj();
+        let running_time = source
+            .segment()
+            .downcast_ref::<gst::ClockTime>()
+            .and_then(|s| s.to_running_time_full(position)?.positive());
+        let Some((clock, due)) = source.clock().zip(running_time.opt_add(source.base_time()))
+        else {
+            return Ok(());
+        };
+        let id = clock.new_single_shot_id(due);
+        {
+            let mut waiting = self.waiting.lock().unwrap();
+            if waiting.interrupted {
+                return Err(gst::FlowError::Flushing);
+            }
+            waiting.id = Some(id.clone());
+        }
+        match id.wait().0 {
+            Err(gst::ClockError::Unscheduled) => Err(gst::FlowError::Flushing),
+            _ => Ok(()),
+        }
     }
 
     /// Any range of bytes, even one that splits frames.
@@ -270,9 +308,16 @@ impl BaseSrcImpl for DriftTestSrc {
         true
     }
 
-    fn times(&self, buffer: &gst::BufferRef) -> (Option<gst::ClockTime>, Option<gst::ClockTime>) {
-        let start = buffer.pts().filter(|_| self.obj().is_live());
-        (start, start.opt_add(buffer.duration()))
+    fn unlock(&self) -> Result<(), gst::ErrorMessage> {
+        let mut waiting = self.waiting.lock().unwrap();
+        waiting.interrupted = true;
+        waiting.id.take().inspect(|id| id.unschedule());
+        Ok(())
+    }
+
+    fn unlock_stop(&self) -> Result<(), gst::ErrorMessage> {
+        self.waiting.lock().unwrap().interrupted = false;
+        Ok(())
     }
 
     fn query(&self, query: &mut gst::QueryRef) -> bool {

@@ -2,6 +2,7 @@
 
 pub mod arrival;
 pub mod baseline;
+pub mod converter;
 pub mod random;
 pub mod signal;
 pub mod sinc;

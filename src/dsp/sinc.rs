@@ -68,6 +68,31 @@ impl Sinc {
     pub fn read(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
         read(self.table, input, start, step, output);
     }
+
+    /// Like [`Self::read`], for any `step`: what the lower rate cannot hold is filtered out.
+    pub fn read_filtered(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
+        if step <= 1.0 {
+            return self.read(input, start, step, output);
+        }
+        let reach = LOOKAHEAD as f64 * step;
+        for (n, out) in output.iter_mut().enumerate() {
+            let position = start + step * n as f64;
+            let near = (position - reach).ceil() as usize
+                ..((position + reach).ceil() as usize).min(input.len());
+            let sum: f32 = near
+                .map(|at| input[at] * self.weight((at as f64 - position) / step))
+                .sum();
+            *out = sum / step as f32;
+        }
+    }
+
+    /// The kernel at `distance`, from the table.
+    fn weight(self, distance: f64) -> f32 {
+        let back = (LOOKAHEAD as f64 - distance.abs()).max(0.0) * PHASES as f64;
+        let (taps, row) = (back as usize / PHASES, back as usize % PHASES);
+        let [below, above] = [row, row + 1].map(|row| self.table[row][TAPS - 1 - taps]);
+        below + (back - (back as usize) as f64) as f32 * (above - below)
+    }
 }
 
 #[multiversion(targets("x86_64+avx2+fma"))]

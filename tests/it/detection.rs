@@ -104,6 +104,16 @@ fn noise_hum_clipping_and_low_level_do_not_mislead() {
 }
 
 #[test]
+fn hum_as_large_as_the_pulse_hides_none_of_them_at_any_phase() {
+    for phase in 0..8 {
+        let hum =
+            |t: f64| (0.1 * (t * 50.0 * std::f64::consts::TAU + 0.4 * phase as f64).sin()) as f32;
+        let recording = Recording::pulses(48_000, 3, &[DELAY]).map(|t, x| x / 8.0 + hum(t));
+        assert_drifts(&recording.measure(""), 3, &[DRIFT], 200);
+    }
+}
+
+#[test]
 fn a_clipped_sweep_keeps_its_middle_lobe() {
     for step in 0..8 {
         let mut recording = reference(sweep());

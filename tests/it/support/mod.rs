@@ -4,6 +4,8 @@
 pub mod program;
 pub mod pulse_server;
 pub mod recording;
+pub mod speaker;
+pub mod stage;
 
 use std::path::PathBuf;
 use std::sync::Once;

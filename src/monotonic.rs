@@ -1,0 +1,30 @@
+//! The local clock that devices, threads and sockets are timed by.
+
+use once_cell::sync::Lazy;
+
+/// Counting from here keeps nanoseconds within an `f64` for months.
+static EPOCH: Lazy<libc::time_t> = Lazy::new(|| read().tv_sec - 1);
+
+fn read() -> libc::timespec {
+    // SAFETY: all zeros is a valid `timespec`, which is all that the call writes to.
+    unsafe {
+        let mut time = std::mem::zeroed();
+        libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time);
+        time
+    }
+}
+
+/// A `CLOCK_MONOTONIC` timestamp on the scale of [`now`].
+pub fn from_timespec(time: libc::timespec) -> f64 {
+    (time.tv_sec - *EPOCH) as f64 + time.tv_nsec as f64 / 1e9
+}
+
+/// Seconds since about the first call.
+pub fn now() -> f64 {
+    from_timespec(read())
+}
+
+/// Nanoseconds of `CLOCK_MONOTONIC`, which is also GStreamer's system clock, at a time of [`now`].
+pub fn to_system(seconds: f64) -> i64 {
+    crate::timing::nanoseconds(*EPOCH as f64) + crate::timing::nanoseconds(seconds)
+}

@@ -1,0 +1,3 @@
+//! Simulated hardware, for the tests and the demo.
+
+pub mod card;

@@ -1,0 +1,289 @@
+//! One turn of the device thread: read the card's position, and top up its buffer.
+
+use std::sync::Arc;
+
+use super::player::{BLOCK, Due, Player};
+use super::{Exchange, Report, Timebase, dither};
+use crate::device::{Device, Fault, Format, Status};
+use crate::dsp::random::Random;
+use crate::pcm;
+use crate::timing::{CardTracker, Estimate, Line, nanoseconds};
+
+/// Seconds without progress after which a device is given up.
+const GIVE_UP: f64 = 5.0;
+const RETRY: f64 = 0.02;
+/// A noisy card is read each millisecond, for this many readings at most.
+const NOISY_READINGS: u32 = 15_000;
+/// The longest that the card's clock waits for audio that is starting, beyond the device's buffer.
+const MAX_HOLD: f64 = 1.0;
+
+pub struct Engine {
+    device: Box<dyn Device>,
+    format: Format,
+    player: Player,
+    exchange: Arc<Exchange>,
+    card: CardTracker,
+    /// Frames since the device was started; `None` while it is not running.
+    written: Option<u64>,
+    /// The card's clock less the seconds played, once that is settled after a start.
+    clock_offset: Option<f64>,
+    card_clock: Line,
+    /// The `starts` for which the card's clock has waited.
+    held_for: Option<u64>,
+    /// A frame of the ring, and the device's frame by which it will have been heard.
+    finishing: (u64, u64),
+    last_progress: f64,
+    block: Vec<f64>,
+    random: Random,
+    report: Report,
+}
+
+impl Engine {
+    pub(super) fn new(
+        device: Box<dyn Device>,
+        format: Format,
+        player: Player,
+        exchange: Arc<Exchange>,
+        card_clock: Line,
+    ) -> Self {
+        Self {
+            last_progress: device.now(),
+            random: Random::new(device.now().to_bits()),
+            device,
+            format,
+            player,
+            exchange,
+            card: CardTracker::new(format.rate),
+            written: None,
+            clock_offset: None,
+            card_clock,
+            held_for: None,
+            finishing: (0, 0),
+            block: vec![0.0; BLOCK * format.channels],
+            report: Report::default(),
+        }
+    }
+
+    /// Stops the device and hands it back.
+    pub fn into_device(mut self) -> Box<dyn Device> {
+        // One that has failed is stopped already.
+        let _ = self.device.reset();
+        self.device
+    }
+
+    /// Returns the seconds to sleep before the next turn. Neither allocates nor waits.
+    pub fn turn(&mut self) -> Result<f64, Fault> {
+        self.player.refresh(|| {
+            self.exchange
+                .schedule
+                .try_lock()
+                .ok()
+                .map(|schedule| *schedule)
+        });
+        let outcome = match self.written {
+            Some(written) => self.top_up(written),
+            None => self.restart(),
+        };
+        self.report.counts = self.player.counts;
+        if let Ok(mut report) = self.exchange.report.try_lock() {
+            *report = self.report;
+        }
+        let given_up = self.device.now() - self.last_progress > GIVE_UP;
+        match outcome {
+            Ok(()) if given_up => Err(Fault::Stalled),
+            Ok(()) => Ok(self.pause()),
+            // What was running gets one attempt, however long the machine was away.
+            Err(Fault::Underrun | Fault::Suspended) if self.written.take().is_some() => {
+                self.player.counts.underruns += 1;
+                self.last_progress = self.device.now();
+                Ok(0.0)
+            }
+            Err(Fault::Underrun | Fault::Suspended) if !given_up => Ok(RETRY),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    fn rate(&self) -> f64 {
+        self.format.rate.into()
+    }
+
+    /// Readings come thickly while little is known, and never in step with the card's own steps.
+    fn pause(&mut self) -> f64 {
+        let steady = self.format.period.min(self.format.buffer / 4) as f64 / self.rate() / 2.0;
+        let readings = self.card.readings();
+        let learning = 100e-6 + 5e-6 * f64::from(readings);
+        let vague = readings < NOISY_READINGS && self.report.error.1 > 1e-6;
+        let learning = if vague { learning.min(1e-3) } else { learning };
+        steady.min(learning) * self.random.between(0.6, 1.4)
+    }
+
+    /// The fewest frames that are left in the device while waiting for audio or for the time.
+    fn reserve(&self) -> usize {
+        (self.format.buffer / 2)
+            .max(self.format.period * 3 / 2)
+            .min(self.format.buffer)
+    }
+
+    fn restart(&mut self) -> Result<(), Fault> {
+        self.player.interrupt();
+        self.card.restart();
+        (self.clock_offset, self.finishing.1) = (None, 0);
+        self.device.reset()?;
+        // Sound servers do not start before their buffer is full.
+        self.device
+            .write(self.format.buffer, &mut |bytes| bytes.fill(0))?;
+        self.device.start()?;
+        self.written = Some(self.format.buffer as u64);
+        Ok(())
+    }
+
+    fn top_up(&mut self, written: u64) -> Result<(), Fault> {
+        let status = self.device.status()?;
+        self.card
+            .update(status.time, (written as i64).saturating_sub(status.delay));
+        let card = self.card.estimate();
+        if let Some(card) = &card {
+            self.hold_clock_for_start(card, written, status.room);
+        }
+        let mut due = card.and_then(|card| self.due(&card, written));
+
+        // Silence, once written, takes the place of audio that may be about to come.
+        let needed = (self.reserve() + status.room).saturating_sub(self.format.buffer);
+        let supply = if card.is_some() {
+            self.player.supply()
+        } else {
+            Some(0)
+        };
+        let frames = supply.map_or(status.room, |supply| supply.clamp(needed, status.room));
+        let (format, player, block, random) = (
+            self.format,
+            &mut self.player,
+            &mut self.block,
+            &mut self.random,
+        );
+        self.device.write(frames, &mut |bytes| {
+            for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
+                let frames = part.len() / format.frame_size();
+                let samples = &mut block[..frames * format.channels];
+                player.render(samples, due);
+                if format.sample == gst_audio::AUDIO_FORMAT_S16 {
+                    dither::for_16_bits(samples, random);
+                }
+                pcm::encode(format.sample, samples, part);
+                due = due.map(|due| due.after(frames));
+            }
+        })?;
+        self.written = Some(written + frames as u64);
+        if frames > 0 {
+            self.last_progress = self.device.now();
+        }
+        if let Some(card) = card {
+            self.update_report(&card, &status, due, written, frames);
+        }
+        Ok(())
+    }
+
+    /// When the device's frame `frame` is heard.
+    fn due(&mut self, card: &Estimate, frame: u64) -> Option<Due> {
+        let (played, rate) = (frame as f64 / self.rate(), self.rate());
+        // After a restart the clock goes on as if the card had never stopped.
+        let offset = *self
+            .clock_offset
+            .get_or_insert(self.card_clock.at(card.line.x) - card.line.y);
+        self.card_clock = Line {
+            y: card.line.y + offset,
+            ..card.line
+        };
+        let schedule = self.player.schedule();
+        match schedule.timebase {
+            Timebase::Card => Some(Due {
+                origin: schedule.zero.saturating_neg(),
+                seconds: played + offset,
+                step: 1.0 / rate,
+                uncertainty: (0.0, 0.0),
+                by_card: true,
+            }),
+            Timebase::Other(clock) => {
+                let (origin, clock) = (clock?.origin, clock?.since_origin);
+                Some(Due {
+                    origin: origin.saturating_sub(schedule.zero),
+                    seconds: clock.line.at(card.line.when(played)),
+                    step: clock.line.slope / card.line.slope / rate,
+                    uncertainty: (
+                        card.uncertainty.hypot(clock.uncertainty),
+                        card.slope_uncertainty.hypot(clock.slope_uncertainty),
+                    ),
+                    by_card: false,
+                })
+            }
+        }
+    }
+
+    /// A pipeline starts "now", but the device's buffer is already spoken for. So that nothing is
+    /// lost, the card's clock is set back by that much, which those who read it see as a short stop.
+    fn hold_clock_for_start(&mut self, card: &Estimate, written: u64, room: usize) {
+        let schedule = *self.player.schedule();
+        if schedule.timebase != Timebase::Card
+            || !schedule.playing
+            || self.held_for == Some(schedule.starts)
+        {
+            return;
+        }
+        let Some(late) = self
+            .due(card, written)
+            .and_then(|due| self.player.lateness(&due))
+        else {
+            return;
+        };
+        self.held_for = Some(schedule.starts);
+        // Beyond this turn, so that upstream has a moment to fill the ring.
+        let lead = (room + self.format.period) as f64;
+        let hold = if late > MAX_HOLD + self.format.buffer as f64 / self.rate() {
+            0.0
+        } else if late * self.rate() > -lead {
+            late + lead / self.rate()
+        } else {
+            (late * self.rate()).rem_euclid(1.0) / self.rate()
+        };
+        self.clock_offset = self.clock_offset.map(|offset| offset - hold);
+    }
+
+    fn update_report(
+        &mut self,
+        card: &Estimate,
+        status: &Status,
+        due: Option<Due>,
+        written: u64,
+        frames: usize,
+    ) {
+        let (schedule, rate) = (self.player.schedule(), self.rate());
+        let played = card.line.at(status.time) * rate;
+        if played >= self.finishing.1 as f64 {
+            self.report.finished = self.finishing.0;
+            self.finishing = (self.player.spent(), written + frames as u64);
+        }
+        let against = match schedule.timebase {
+            Timebase::Other(Some(clock)) => clock.since_origin.line.slope,
+            _ => 1.0,
+        };
+        let may_hold =
+            schedule.timebase == Timebase::Card && self.held_for != Some(schedule.starts);
+        let clock_time = |due: Due| {
+            due.origin
+                .saturating_add(schedule.zero)
+                .saturating_add(nanoseconds(due.seconds))
+        };
+        self.report = Report {
+            starts: schedule.starts,
+            horizon: due
+                .filter(|_| schedule.playing && !may_hold)
+                .map(clock_time),
+            card_clock: Some(self.card_clock),
+            device_latency: ((written + status.room as u64) as f64 - played) / rate,
+            error: (self.player.error, due.map_or(0.0, |due| due.uncertainty.0)),
+            ppm: (card.line.slope / against - 1.0) * 1e6,
+            resampling: self.player.resampling,
+            ..self.report
+        };
+    }
+}

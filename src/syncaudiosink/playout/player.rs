@@ -1,0 +1,376 @@
+//! Reads the ring at the position that is due: slews small errors, and fades over large ones.
+
+use super::gain::Fader;
+use super::ring::Outlet;
+use super::{Anchor, Counts, Schedule};
+use crate::device::Format;
+use crate::dsp::sinc::{LOOKAHEAD, LOOKBACK, Sinc, TAPS};
+use crate::dsp::smooth_step;
+use crate::timing::{Follower, seconds};
+
+/// The most frames that are made at one speed.
+pub const BLOCK: usize = 256;
+/// Seconds of error beyond which slewing would take too long.
+const MAX_SLEWED: f64 = 2e-3;
+const FADE: f64 = 8e-3;
+const SPEEDS: (f64, f64) = (0.95, 1.05);
+const WINDOW: usize = BLOCK * 9 / 8 + TAPS;
+/// Frames of error that are only the rounding of nanoseconds.
+const ROUNDING: f64 = 2e-3;
+
+/// When the next frame for the device will be heard.
+#[derive(Clone, Copy, Debug)]
+pub struct Due {
+    /// Running time in nanoseconds, to which `seconds` adds.
+    pub origin: i64,
+    pub seconds: f64,
+    /// Seconds of running time for each frame of the device.
+    pub step: f64,
+    /// Of the time, and of the speed.
+    pub uncertainty: (f64, f64),
+    /// Whether the card is the clock, so that samples can pass unchanged.
+    pub by_card: bool,
+}
+
+impl Due {
+    pub fn after(self, frames: usize) -> Self {
+        Self {
+            seconds: self.seconds + frames as f64 * self.step,
+            ..self
+        }
+    }
+
+    fn position(&self, anchor: &Anchor) -> f64 {
+        anchor.index as f64
+            + (seconds(self.origin.saturating_sub(anchor.time)) + self.seconds) / anchor.step
+    }
+
+    fn speed(&self, anchor: &Anchor) -> f64 {
+        (self.step / anchor.step).clamp(SPEEDS.0, SPEEDS.1)
+    }
+}
+
+/// Audio that is being played.
+struct Voice {
+    position: f64,
+    speed: f64,
+    follower: Follower,
+    /// What puts the run on the card's own frames, when that is the clock.
+    snap: f64,
+    /// From 0 to 1.
+    fade: f64,
+    leaving: bool,
+}
+
+pub struct Player {
+    outlet: Outlet,
+    channels: usize,
+    rate: f64,
+    /// The timing of the run that is being read, and where that run starts.
+    run: Option<(Anchor, u64)>,
+    /// The run's frames just before `outlet.taken`, with the live volume applied.
+    window: Vec<f64>,
+    fader: Fader,
+    voice: Option<Voice>,
+    /// Frames before this position have been played or dropped, and are never played again.
+    spent: f64,
+    /// Whether the last voice left for a jump, so that the next one fades in whatever the clock.
+    faded_out: bool,
+    schedule: Schedule,
+    sinc: Sinc,
+    /// One channel, before and after resampling.
+    tracks: (Vec<f32>, Vec<f32>),
+    pub error: f64,
+    pub resampling: bool,
+    pub counts: Counts,
+}
+
+impl Player {
+    pub fn new(outlet: Outlet, format: &Format) -> Self {
+        Self {
+            outlet,
+            channels: format.channels,
+            rate: format.rate.into(),
+            run: None,
+            window: Vec::with_capacity(WINDOW * format.channels),
+            fader: Fader::new(format.rate, format.channels),
+            voice: None,
+            spent: 0.0,
+            faded_out: false,
+            schedule: Schedule::default(),
+            sinc: Sinc::default(),
+            tracks: (Vec::with_capacity(WINDOW), vec![0.0; BLOCK]),
+            error: 0.0,
+            resampling: false,
+            counts: Counts::default(),
+        }
+    }
+
+    pub fn schedule(&self) -> &Schedule {
+        &self.schedule
+    }
+
+    /// Takes in new audio together with the schedule that `fetch` gives, or neither.
+    pub fn refresh(&mut self, fetch: impl FnOnce() -> Option<Schedule>) {
+        let written = self.outlet.written();
+        let Some(schedule) = fetch() else {
+            return;
+        };
+        if let Some(voice) = &mut self.voice {
+            voice.leaving |= schedule.starts != self.schedule.starts;
+            if schedule.zero != self.schedule.zero {
+                voice.follower.hurry();
+            }
+        }
+        self.fader.set(schedule.gains, self.voice.is_some());
+        (self.schedule, self.outlet.visible) = (schedule, written);
+    }
+
+    /// The device lost what it had, so there is nothing to fade from.
+    pub fn interrupt(&mut self) {
+        self.voice = None;
+    }
+
+    /// Frames of the ring before this one have gone to the device, or been dropped.
+    pub fn spent(&self) -> u64 {
+        (self.spent.max(0.0) as u64).min(self.outlet.taken)
+    }
+
+    /// How many frames can be made before the ring runs dry, if audio is playing.
+    pub fn supply(&self) -> Option<usize> {
+        let voice = self.voice.as_ref().filter(|voice| !voice.leaving)?;
+        let frames = self.outlet.visible as f64 - voice.position - (LOOKAHEAD + 2) as f64;
+        Some((frames / SPEEDS.1) as usize)
+    }
+
+    /// Seconds by which the next audio would be late, if there is some and it has not started.
+    pub fn lateness(&mut self, due: &Due) -> Option<f64> {
+        if self.voice.is_some() {
+            return None;
+        }
+        let (anchor, start) = self.find_run()?;
+        Some((due.position(&anchor) - self.spent.ceil().max(start as f64)) * anchor.step)
+    }
+
+    /// Fills `output` with at most [`BLOCK`] frames. Without `due`, the time is unknown.
+    pub fn render(&mut self, mut output: &mut [f64], mut due: Option<Due>) {
+        while !output.is_empty() {
+            let frames = match self.voice.take() {
+                Some(voice) => self.play(voice, output, due.as_ref()),
+                None => {
+                    let wait = self.wait(due.as_ref()).min(output.len() / self.channels);
+                    output[..wait * self.channels].fill(0.0);
+                    wait
+                }
+            };
+            output = &mut output[frames * self.channels..];
+            due = due.map(|due| due.after(frames));
+        }
+    }
+
+    /// Takes the run's frames before `end` from the ring, into the window if they are to be kept.
+    fn advance(&mut self, end: u64, keep: bool) {
+        while let Some((anchor, _)) = &mut self.run {
+            let next = self.outlet.next_anchor();
+            let stop = next.map_or(self.outlet.visible, |next| next.index).min(end);
+            let kept = self.window.len();
+            if keep {
+                self.outlet
+                    .take(stop, |part| self.window.extend_from_slice(part));
+                self.fader.apply(&mut self.window[kept..], anchor.baked);
+            } else if stop > self.outlet.taken {
+                self.outlet.take(stop, |_| ());
+                self.window.clear();
+            }
+            match next.filter(|next| next.joined && next.index < end) {
+                Some(next) => *anchor = next,
+                None => return,
+            }
+            self.outlet.pass_anchor();
+        }
+    }
+
+    /// Whether the run's last frame has been taken, and another run follows.
+    fn run_is_closed(&self) -> bool {
+        (self.outlet.next_anchor())
+            .is_some_and(|next| !next.joined && next.index <= self.outlet.taken)
+    }
+
+    /// Moves on to the first run that has frames left to play.
+    fn find_run(&mut self) -> Option<(Anchor, u64)> {
+        loop {
+            if self
+                .run
+                .is_some_and(|(_, start)| start < self.schedule.flushed)
+            {
+                self.advance(self.schedule.flushed, false);
+                self.spent = self.spent.max(self.outlet.taken as f64);
+            }
+            let exhausted = self.run.is_none() || self.spent >= self.outlet.taken as f64;
+            match self.outlet.next_anchor() {
+                Some(next) if exhausted && self.run_is_closed() => {
+                    self.outlet.pass_anchor();
+                    self.window.clear();
+                    (self.run, self.spent) = (
+                        Some((next, next.index)),
+                        next.index as f64 - LOOKAHEAD as f64,
+                    );
+                }
+                _ => return self.run.filter(|_| self.spent < self.outlet.visible as f64),
+            }
+        }
+    }
+
+    /// Frames of silence before audio is due. If there are none, a voice has been started.
+    fn wait(&mut self, due: Option<&Due>) -> usize {
+        (self.error, self.resampling) = (0.0, false);
+        while let Some((anchor, start)) = self.find_run() {
+            let Some(due) = due.filter(|_| self.schedule.playing) else {
+                break;
+            };
+            let (exact, speed) = (due.position(&anchor), due.speed(&anchor));
+            let position = if due.by_card { exact.round() } else { exact };
+            if position < self.spent {
+                return (((self.spent - position) / speed).ceil() as usize).max(1);
+            }
+            self.advance((position - LOOKBACK as f64).max(0.0) as u64, false);
+            self.slide_window(position, 1.0);
+            let reached = position.min(self.outlet.taken as f64);
+            self.counts.late_frames += (reached - self.spent.max(start as f64)).max(0.0) as u64;
+            self.spent = reached;
+            if position < self.outlet.taken as f64 {
+                let whole = due.by_card && (speed - 1.0).abs() < 1e-9;
+                self.voice = Some(Voice {
+                    position,
+                    speed,
+                    follower: Follower::new(speed),
+                    snap: position - exact,
+                    fade: if position < start as f64 + 2.0 || (whole && !self.faded_out) {
+                        1.0
+                    } else {
+                        0.0
+                    },
+                    leaving: false,
+                });
+                self.faded_out = false;
+                return 0;
+            }
+        }
+        usize::MAX
+    }
+
+    /// Makes the window cover what reading `span` frames from `position` takes.
+    fn slide_window(&mut self, position: f64, span: f64) {
+        let held = self.window.len() / self.channels;
+        let behind = position - LOOKBACK as f64 - (self.outlet.taken - held as u64) as f64;
+        self.window
+            .drain(..(behind.max(0.0) as usize).min(held) * self.channels);
+        self.advance(
+            (position + span + LOOKAHEAD as f64 + 1.0).max(0.0) as u64,
+            true,
+        );
+    }
+
+    /// Sets the voice's speed for the next `frames`, or has it leave.
+    fn steer(&mut self, voice: &mut Voice, anchor: &Anchor, due: &Due, frames: usize) {
+        let (target, wanted) = (due.position(anchor) + voice.snap, due.speed(anchor));
+        let behind = target - voice.position;
+        self.error = behind * anchor.step;
+        if self.error.abs() > MAX_SLEWED + 4.0 * due.uncertainty.0 {
+            self.counts.jumps += 1;
+            (voice.leaving, self.faded_out) = (true, true);
+        } else if due.by_card
+            && behind.abs() < ROUNDING
+            && (target - target.round()).abs() < ROUNDING
+            && (wanted - 1.0).abs() < 1e-9
+        {
+            (voice.position, voice.speed, voice.follower) =
+                (target.round(), 1.0, Follower::new(1.0));
+        } else {
+            let speed = voice.follower.steer(
+                self.error,
+                wanted,
+                due.uncertainty,
+                frames as f64 / self.rate,
+            );
+            voice.speed = speed.clamp(SPEEDS.0, SPEEDS.1);
+        }
+    }
+
+    /// Plays up to the end of `output`, of the run or of the fade. Returns the number of frames.
+    fn play(&mut self, mut voice: Voice, output: &mut [f64], due: Option<&Due>) -> usize {
+        let mut frames = output.len() / self.channels;
+        match (self.run, due.filter(|_| self.schedule.playing)) {
+            (Some((anchor, _)), Some(due)) if !voice.leaving => {
+                self.steer(&mut voice, &anchor, due, frames)
+            }
+            _ => voice.leaving = true,
+        }
+        let untouched = voice.speed == 1.0 && voice.position.fract() == 0.0;
+        // Audio that passes bit for bit does so up to a pause or a seek, too.
+        if voice.leaving && untouched && voice.fade >= 1.0 && !self.faded_out {
+            return 0;
+        }
+        let fade_step = if voice.leaving { -1.0 } else { 1.0 } / (FADE * self.rate);
+        if voice.leaving {
+            frames = frames.min((voice.fade / -fade_step).ceil() as usize);
+        }
+        self.slide_window(voice.position, frames as f64 * voice.speed);
+        // The last frame rings on, unless the next run needs the time.
+        let end = self.outlet.taken
+            + if untouched || self.run_is_closed() {
+                0
+            } else {
+                LOOKAHEAD as u64
+            };
+        frames = frames.min(((end as f64 - voice.position) / voice.speed).ceil() as usize);
+        if frames == 0 {
+            return 0;
+        }
+
+        let output = &mut output[..frames * self.channels];
+        self.read(voice.position, voice.speed, untouched, output);
+        if voice.fade < 1.0 || voice.leaving {
+            for frame in output.chunks_exact_mut(self.channels) {
+                voice.fade = (voice.fade + fade_step).clamp(0.0, 1.0);
+                let gain = smooth_step(voice.fade);
+                frame.iter_mut().for_each(|sample| *sample *= gain);
+            }
+        }
+        voice.position += frames as f64 * voice.speed;
+        self.spent = voice.position.min(self.outlet.taken as f64);
+        self.resampling = !untouched;
+        // Frames that arrive once their time has passed must not be joined on unfaded.
+        let ran_dry = voice.position >= end as f64 && end > self.outlet.taken;
+        self.voice = (!ran_dry).then_some(voice);
+        frames
+    }
+
+    fn read(&mut self, position: f64, speed: f64, untouched: bool, output: &mut [f64]) {
+        let first = self.outlet.taken - (self.window.len() / self.channels) as u64;
+        let start = position - first as f64;
+        if untouched {
+            let (before, within) =
+                output.split_at_mut((-start as usize * self.channels).min(output.len()));
+            before.fill(0.0);
+            within.copy_from_slice(&self.window[start as usize * self.channels..][..within.len()]);
+            return;
+        }
+        let (input, resampled) = (
+            &mut self.tracks.0,
+            &mut self.tracks.1[..output.len() / self.channels],
+        );
+        for channel in 0..self.channels {
+            input.clear();
+            input.extend(
+                self.window
+                    .chunks_exact(self.channels)
+                    .map(|frame| frame[channel] as f32),
+            );
+            self.sinc.read(input, start, speed, resampled);
+            for (frame, &sample) in output.chunks_exact_mut(self.channels).zip(&*resampled) {
+                frame[channel] = sample.into();
+            }
+        }
+    }
+}

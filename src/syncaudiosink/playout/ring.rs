@@ -1,0 +1,98 @@
+//! The wait-free ring between the streaming thread and the device thread.
+
+use super::Anchor;
+
+const ANCHORS: usize = 1024;
+
+pub fn new(frames: usize, channels: usize) -> (Inlet, Outlet) {
+    let samples = rtrb::RingBuffer::new(frames * channels);
+    let anchors = rtrb::RingBuffer::new(ANCHORS);
+    (
+        Inlet {
+            samples: samples.0,
+            anchors: anchors.0,
+            channels,
+            written: 0,
+        },
+        Outlet {
+            samples: samples.1,
+            anchors: anchors.1,
+            channels,
+            taken: 0,
+            visible: 0,
+        },
+    )
+}
+
+pub struct Inlet {
+    /// Doubles hold every sample format exactly.
+    samples: rtrb::Producer<f64>,
+    anchors: rtrb::Producer<Anchor>,
+    channels: usize,
+    pub written: u64,
+}
+
+impl Inlet {
+    pub fn queued(&self) -> usize {
+        (self.samples.buffer().capacity() - self.samples.slots()) / self.channels
+    }
+
+    /// An anchor must go in before its frame. Returns whether there was room.
+    pub fn anchor(&mut self, anchor: Anchor) -> bool {
+        self.anchors.push(anchor).is_ok()
+    }
+
+    /// Writes as much as leaves at most `limit` frames queued, and returns the number of samples.
+    pub fn write(&mut self, samples: &[f64], limit: usize) -> usize {
+        let room = (limit.saturating_sub(self.queued()) * self.channels).min(self.samples.slots());
+        let count = samples.len().min(room);
+        let chunk = self
+            .samples
+            .write_chunk_uninit(count)
+            .expect("only this side takes up room");
+        self.written += (count / self.channels) as u64;
+        chunk.fill_from_iter(samples.iter().copied())
+    }
+}
+
+pub struct Outlet {
+    samples: rtrb::Consumer<f64>,
+    anchors: rtrb::Consumer<Anchor>,
+    channels: usize,
+    pub taken: u64,
+    /// Frames before this one may be taken. It lags so that they are never newer than the schedule.
+    pub visible: u64,
+}
+
+impl Outlet {
+    pub fn written(&self) -> u64 {
+        self.taken + (self.samples.slots() / self.channels) as u64
+    }
+
+    /// The next anchor, if its frame is visible.
+    pub fn next_anchor(&self) -> Option<Anchor> {
+        self.anchors
+            .peek()
+            .ok()
+            .copied()
+            .filter(|anchor| anchor.index < self.visible)
+    }
+
+    pub fn pass_anchor(&mut self) {
+        let _ = self.anchors.pop();
+    }
+
+    /// Takes the frames before `end`, which must be visible. `consume` gets them in two parts.
+    pub fn take(&mut self, end: u64, consume: impl FnMut(&[f64])) {
+        if let Ok(chunk) = self
+            .samples
+            .read_chunk(end.saturating_sub(self.taken) as usize * self.channels)
+        {
+            <[&[f64]; 2]>::from(chunk.as_slices())
+                .into_iter()
+                .for_each(consume);
+            chunk.commit_all();
+            self.taken = self.taken.max(end);
+        }
+    }
+}

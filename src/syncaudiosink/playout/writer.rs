@@ -1,0 +1,206 @@
+//! The streaming thread's side: decides where each buffer belongs, and puts it into the ring.
+
+use std::collections::VecDeque;
+
+use super::placement::{Placement, Run};
+use super::ring::Inlet;
+use super::{Anchor, Baked};
+use crate::device::Format;
+use crate::dsp::converter::Converter;
+use crate::timing::{nanoseconds, seconds};
+
+/// A buffer's timestamp and its running time, in nanoseconds.
+#[derive(Clone, Copy)]
+pub struct Stamp {
+    pub pts: i64,
+    pub time: i64,
+}
+
+/// A buffer's audio, with the device's channels.
+pub struct Chunk {
+    pub samples: Vec<f64>,
+    /// Frames for each second of running time.
+    pub rate: f64,
+    /// Without one it follows the audio before, or starts as soon as it can.
+    pub stamp: Option<Stamp>,
+    pub discont: bool,
+    pub baked: Baked,
+}
+
+struct Current {
+    run: Run,
+    rate: f64,
+    /// Frames taken in.
+    frames: u64,
+    first_index: u64,
+    anchor: Option<Anchor>,
+    converter: Option<Converter>,
+}
+
+pub struct Writer {
+    inlet: Inlet,
+    format: Format,
+    placement: Placement,
+    current: Option<Current>,
+    /// What waits for room in the ring; `sent` samples of the first are in.
+    waiting: VecDeque<(Option<Anchor>, Vec<f64>)>,
+    sent: usize,
+    /// The ring's index after all that waits.
+    end: u64,
+    /// Timestamps that step by more seconds than this are never taken for jitter.
+    pub max_jitter: f64,
+    pub late_frames: u64,
+    /// The running time at which the audio so far ends.
+    pub next_time: i64,
+}
+
+impl Writer {
+    pub fn new(inlet: Inlet, format: &Format) -> Self {
+        Self {
+            inlet,
+            format: *format,
+            placement: Placement::default(),
+            current: None,
+            waiting: VecDeque::new(),
+            sent: 0,
+            end: 0,
+            max_jitter: 0.04,
+            late_frames: 0,
+            next_time: 0,
+        }
+    }
+
+    /// The ring's index after all audio that was accepted.
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
+    /// Frames in the ring.
+    pub fn queued(&self) -> usize {
+        self.inlet.queued()
+    }
+
+    /// Forgets what waits, and returns the index from which the ring's frames count again.
+    pub fn flush(&mut self) -> u64 {
+        self.waiting.clear();
+        (self.current, self.placement) = (None, Placement::default());
+        (self.sent, self.next_time, self.end) = (0, 0, self.inlet.written);
+        self.end
+    }
+
+    /// Lets out the frames that resampling holds back.
+    pub fn end_run(&mut self) {
+        if let Some(converter) = self.current.take().and_then(|current| current.converter) {
+            self.enqueue(None, converter.finish());
+        }
+    }
+
+    /// Takes a buffer; [`Self::pump`] must follow. Running times before `horizon` have passed.
+    pub fn accept(&mut self, chunk: Chunk, horizon: Option<i64>) {
+        let frames = (chunk.samples.len() / self.format.channels) as u64;
+        if frames == 0 {
+            return;
+        }
+        let (start, continues) = self.place(&chunk, horizon);
+        if !continues {
+            self.end_run();
+        }
+        let (device_rate, length) = (f64::from(self.format.rate), frames as f64 / chunk.rate);
+        // Skipping here, and not in the ring, catches up after a stall at the speed of decoding.
+        if horizon.is_some_and(|horizon| seconds(horizon.saturating_sub(start)) > length + 0.005) {
+            self.late_frames += (length * device_rate) as u64;
+            return self.end_run();
+        }
+
+        let current = self.current.get_or_insert_with(|| Current {
+            run: Run::new(start),
+            rate: chunk.rate,
+            frames: 0,
+            first_index: self.end,
+            anchor: None,
+            converter: (chunk.rate != device_rate)
+                .then(|| Converter::new(self.format.channels, chunk.rate / device_rate)),
+        });
+        current.frames += frames;
+        current.run.length = current.frames as f64 / chunk.rate;
+        let line = current.run.line();
+        self.next_time = current
+            .run
+            .start
+            .saturating_add(nanoseconds(line.at(current.run.length)));
+        let samples = match &mut current.converter {
+            Some(converter) => converter.convert(&chunk.samples),
+            None => chunk.samples,
+        };
+        if samples.is_empty() {
+            return;
+        }
+        let into_run = (self.end - current.first_index) as f64 / device_rate;
+        let anchor = Anchor {
+            index: self.end,
+            time: current
+                .run
+                .start
+                .saturating_add(nanoseconds(line.at(into_run))),
+            step: line.slope / device_rate,
+            joined: current.anchor.is_some(),
+            baked: chunk.baked,
+        };
+        let says_the_same = |last: &Anchor| {
+            let counted = (anchor.index - last.index) as f64 * last.step;
+            (seconds(anchor.time - last.time) - counted).abs() < 10e-9 && last.baked == anchor.baked
+        };
+        let news = (!current.anchor.as_ref().is_some_and(says_the_same)).then_some(anchor);
+        current.anchor = news.or(current.anchor);
+        self.enqueue(news, samples);
+    }
+
+    /// The running time of a buffer, and whether it continues the current run.
+    fn place(&mut self, chunk: &Chunk, horizon: Option<i64>) -> (i64, bool) {
+        let same_rate = self
+            .current
+            .as_ref()
+            .is_some_and(|current| current.rate == chunk.rate);
+        let run = self.current.as_mut().map(|current| &mut current.run);
+        if let Some(Stamp { pts, time }) = chunk.stamp {
+            let frame = 1.0 / chunk.rate;
+            let continues = run.filter(|_| same_rate).is_some_and(|run| {
+                self.placement
+                    .continues(run, pts, time, chunk.discont, frame, self.max_jitter)
+            });
+            return (time, continues);
+        }
+        match horizon.filter(|&horizon| horizon > self.next_time) {
+            Some(horizon) => {
+                let lead = 3.0 * self.format.period as f64 / f64::from(self.format.rate);
+                (horizon.saturating_add(nanoseconds(lead)), false)
+            }
+            None => (self.next_time, same_rate),
+        }
+    }
+
+    fn enqueue(&mut self, anchor: Option<Anchor>, samples: Vec<f64>) {
+        self.end += (samples.len() / self.format.channels) as u64;
+        self.waiting.push_back((anchor, samples));
+    }
+
+    /// Fills the ring up to `limit` frames. Returns whether nothing waits any more.
+    pub fn pump(&mut self, limit: usize) -> bool {
+        while let Some((anchor, samples)) = self.waiting.front_mut() {
+            // An anchor without its frame would outlive a flush.
+            if self.inlet.queued() >= limit
+                || anchor.is_some_and(|anchor| !self.inlet.anchor(anchor))
+            {
+                return false;
+            }
+            *anchor = None;
+            self.sent += self.inlet.write(&samples[self.sent..], limit);
+            if self.sent < samples.len() {
+                return false;
+            }
+            self.waiting.pop_front();
+            self.sent = 0;
+        }
+        true
+    }
+}

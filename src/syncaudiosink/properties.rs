@@ -1,0 +1,72 @@
+//! The element's own properties. The base classes have the rest.
+
+use gst::glib;
+use gst::prelude::*;
+
+const DEFAULT_DEVICE: &str = "default";
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub device: String,
+    pub volume: f64,
+    pub mute: bool,
+    /// Nanoseconds; zero for no messages.
+    pub statistics_interval: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            device: DEFAULT_DEVICE.to_owned(),
+            volume: 1.0,
+            mute: false,
+            statistics_interval: 0,
+        }
+    }
+}
+
+pub fn volume_spec() -> glib::ParamSpec {
+    glib::ParamSpecDouble::builder("volume")
+        .nick("Volume")
+        .blurb("Linear volume, 1.0 = unchanged")
+        .minimum(0.0)
+        .maximum(10.0)
+        .default_value(1.0)
+        .controllable()
+        .mutable_playing()
+        .build()
+}
+
+pub fn specs() -> Vec<glib::ParamSpec> {
+    vec![
+        glib::ParamSpecString::builder("device")
+            .nick("Device")
+            .blurb("ALSA device, or sim: for a simulated one; it is opened on the way to READY")
+            .default_value(DEFAULT_DEVICE)
+            .build(),
+        volume_spec(),
+        glib::ParamSpecBoolean::builder("mute")
+            .nick("Mute")
+            .blurb("Play silence")
+            .controllable()
+            .mutable_playing()
+            .build(),
+        // Stands in front of the base class's, which is not controllable.
+        glib::ParamSpecInt64::builder("ts-offset")
+            .nick("TS Offset")
+            .blurb("Play this much later, in ns; negative for earlier")
+            .controllable()
+            .mutable_playing()
+            .build(),
+        glib::ParamSpecBoxed::builder::<gst::Structure>("statistics")
+            .nick("Statistics")
+            .blurb("Timing error, the card's ppm, underruns, jumps and access mode")
+            .read_only()
+            .build(),
+        glib::ParamSpecUInt64::builder("statistics-interval")
+            .nick("Statistics interval")
+            .blurb("Time between element messages with the statistics, in ns (0 = none)")
+            .mutable_playing()
+            .build(),
+    ]
+}

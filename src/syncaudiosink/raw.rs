@@ -1,0 +1,186 @@
+//! The calls into the base classes that the bindings do not cover.
+
+use gst::glib::translate::{
+    Borrowed, FromGlib, IntoGlib, ToGlibPtr, from_glib, from_glib_borrow, try_from_glib,
+};
+use gst::glib::{self, ffi::gboolean};
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_audio::ffi::{
+    GstAudioBaseSink, GstAudioBaseSinkClass, GstAudioRingBuffer, GstAudioRingBufferSpec,
+};
+
+use super::imp::SyncAudioSink;
+
+// SAFETY: the interface has no functions, only the properties `volume` and `mute`.
+unsafe impl IsImplementable<SyncAudioSink> for gst_audio::StreamVolume {}
+
+glib::wrapper! {
+    pub struct AudioRingBuffer(Object<GstAudioRingBuffer, gst_audio::ffi::GstAudioRingBufferClass>) @extends gst::Object;
+
+    match fn {
+        type_ => || gst_audio::ffi::gst_audio_ring_buffer_get_type(),
+    }
+}
+
+// SAFETY: GstAudioRingBuffer locks itself, like every GstObject.
+unsafe impl Send for AudioRingBuffer {}
+unsafe impl Sync for AudioRingBuffer {}
+
+glib::wrapper! {
+    /// Gives the base class its hold on the device: open, acquire, release and close.
+    ///
+    /// The samples are in [`super::playout`]. The stock ring has whole samples in fixed slots, which
+    /// is what this sink exists to avoid.
+    pub struct Ring(ObjectSubclass<RingImp>) @extends AudioRingBuffer, gst::Object;
+}
+
+#[derive(Default)]
+pub struct RingImp;
+
+#[glib::object_subclass]
+impl ObjectSubclass for RingImp {
+    const NAME: &'static str = "GstAudioSyncRingBuffer";
+    type Type = Ring;
+    type ParentType = AudioRingBuffer;
+}
+
+impl ObjectImpl for RingImp {}
+impl GstObjectImpl for RingImp {}
+
+// SAFETY: each function that is set has the signature of its slot.
+unsafe impl IsSubclassable<RingImp> for AudioRingBuffer {
+    fn class_init(class: &mut glib::Class<Self>) {
+        Self::parent_class_init::<RingImp>(class);
+        let class = class.as_mut();
+        class.open_device = Some(open_device);
+        class.close_device = Some(close_device);
+        class.acquire = Some(acquire);
+        class.release = Some(release);
+    }
+}
+
+/// # Safety
+/// `ring` must be a [`Ring`] whose lock is held, as it is in its own functions.
+unsafe fn with_sink(
+    ring: *mut GstAudioRingBuffer,
+    call: impl FnOnce(&SyncAudioSink) -> bool,
+) -> gboolean {
+    // SAFETY: only `create_ringbuffer` makes a ring, and its parent outlives these calls.
+    let sink: Borrowed<gst::Object> = unsafe { from_glib_borrow((*ring).object.parent) };
+    let imp = sink
+        .downcast_ref::<super::SyncAudioSink>()
+        .expect("the ring's parent")
+        .imp();
+    imp.catch_panic(|| false, call).into_glib()
+}
+
+unsafe extern "C" fn open_device(ring: *mut GstAudioRingBuffer) -> gboolean {
+    // SAFETY: called by the ring's base class.
+    unsafe { with_sink(ring, SyncAudioSink::open) }
+}
+
+unsafe extern "C" fn close_device(ring: *mut GstAudioRingBuffer) -> gboolean {
+    // SAFETY: called by the ring's base class.
+    unsafe { with_sink(ring, SyncAudioSink::close) }
+}
+
+unsafe extern "C" fn release(ring: *mut GstAudioRingBuffer) -> gboolean {
+    // SAFETY: called by the ring's base class.
+    unsafe { with_sink(ring, SyncAudioSink::release) }
+}
+
+unsafe extern "C" fn acquire(
+    ring: *mut GstAudioRingBuffer,
+    spec: *mut GstAudioRingBufferSpec,
+) -> gboolean {
+    // SAFETY: called by the ring's base class, with a filled-in spec.
+    unsafe {
+        let caps: Borrowed<gst::Caps> = from_glib_borrow((*spec).caps);
+        let [buffer_time, latency_time] =
+            [(*spec).buffer_time, (*spec).latency_time].map(|us| us as f64 / 1e6);
+        with_sink(ring, |sink| sink.acquire(&caps, buffer_time, latency_time))
+    }
+}
+
+unsafe extern "C" fn create_ringbuffer(_sink: *mut GstAudioBaseSink) -> *mut GstAudioRingBuffer {
+    let ring: AudioRingBuffer = glib::Object::new::<Ring>().upcast();
+    let ring: *mut GstAudioRingBuffer = ring.to_glib_full();
+    // SAFETY: the reference is the only one left, and the caller sinks it.
+    unsafe { glib::gobject_ffi::g_object_force_floating(ring.cast()) };
+    ring
+}
+
+pub fn install_ring(class: &mut <SyncAudioSink as ObjectSubclass>::Class) {
+    // SAFETY: a subclass's class structure starts with its parent's.
+    unsafe {
+        (*std::ptr::from_mut(class).cast::<GstAudioBaseSinkClass>()).create_ringbuffer =
+            Some(create_ringbuffer)
+    };
+}
+
+/// The base class's own handlers on the sink pad, which let pulled audio take the pushed path.
+#[derive(Clone, Copy)]
+pub struct PushHandlers {
+    activate_mode: gst::ffi::GstPadActivateModeFunction,
+    chain: gst::ffi::GstPadChainFunction,
+}
+
+impl PushHandlers {
+    /// Must be called before the pad's functions are replaced.
+    pub fn of(pad: &gst::Pad) -> Self {
+        // SAFETY: the element is under construction, so nothing else uses the pad.
+        let pad = unsafe { &*pad.as_ptr() };
+        Self {
+            activate_mode: pad.activatemodefunc,
+            chain: pad.chainfunc,
+        }
+    }
+
+    /// Starts or stops the base class as if the pad were in push mode.
+    pub fn activate(self, sink: &gst_base::BaseSink, active: bool) -> bool {
+        let raw = sink.as_ptr();
+        // SAFETY: the function is the base class's own, called with its own pad during activation.
+        // Its `activate` function, which ours replaces, clears `flushing` under the same lock.
+        self.activate_mode.is_some_and(|activate| unsafe {
+            if active {
+                glib::ffi::g_mutex_lock(&raw mut (*raw).preroll_lock);
+                (*raw).flushing = false.into_glib();
+                glib::ffi::g_mutex_unlock(&raw mut (*raw).preroll_lock);
+            }
+            bool::from_glib(activate(
+                (*raw).sinkpad,
+                raw.cast(),
+                gst::ffi::GST_PAD_MODE_PUSH,
+                active.into_glib(),
+            ))
+        })
+    }
+
+    /// Must be called from the pad's task, which holds the stream lock.
+    pub fn chain(
+        self,
+        sink: &gst_base::BaseSink,
+        buffer: gst::Buffer,
+    ) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let (raw, chain) = (
+            sink.as_ptr(),
+            self.chain.ok_or(gst::FlowError::NotSupported)?,
+        );
+        // SAFETY: as above; the function takes over the reference to the buffer.
+        unsafe { try_from_glib(chain((*raw).sinkpad, raw.cast(), buffer.to_glib_full())) }
+    }
+}
+
+/// Completes a pending preroll and waits for PLAYING. The preroll lock must be held, as it is
+/// while a buffer or a serialised event is handled.
+pub fn preroll(sink: &gst_base::BaseSink) -> Result<gst::FlowSuccess, gst::FlowError> {
+    // SAFETY: the object to preroll on may be null.
+    let flow: gst::FlowReturn = unsafe {
+        from_glib(gst_base::ffi::gst_base_sink_do_preroll(
+            sink.as_ptr(),
+            std::ptr::null_mut(),
+        ))
+    };
+    flow.into_result()
+}

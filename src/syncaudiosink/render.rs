@@ -1,0 +1,185 @@
+//! The streaming thread: fills the ring, and waits for room in it or for its end.
+
+use std::sync::MutexGuard;
+use std::time::Duration;
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_audio::prelude::*;
+
+use super::imp::{State, SyncAudioSink};
+use super::input::{Target, Timeline};
+use super::raw;
+use crate::dsp::sinc;
+use crate::element::active_binding;
+use crate::monotonic;
+use crate::timing::seconds;
+
+type Flow = Result<gst::FlowSuccess, gst::FlowError>;
+
+/// Seconds that audio without timestamps waits to learn how soon it can start.
+const HORIZON_PATIENCE: f64 = 0.2;
+
+impl SyncAudioSink {
+    fn timelines(&self) -> Vec<Timeline> {
+        let (volume, mute) = {
+            let settings = self.settings.lock().unwrap();
+            (settings.volume, f64::from(!settings.mute))
+        };
+        let own = [
+            ("volume", Target::Volume, volume),
+            ("mute", Target::Mute, mute),
+        ];
+        let mut timelines: Vec<Timeline> = (own.into_iter())
+            .filter_map(|(name, target, current)| {
+                Some(Timeline {
+                    binding: active_binding(&*self.obj(), name)?,
+                    target,
+                    current,
+                })
+            })
+            .collect();
+        for (number, channel) in self.state.lock().unwrap().channels.iter().enumerate() {
+            let (target, current) = (Target::Channel(number), channel.volume());
+            timelines.extend(
+                active_binding(&**channel, "volume").map(|binding| Timeline {
+                    binding,
+                    target,
+                    current,
+                }),
+            );
+        }
+        timelines
+    }
+
+    pub(super) fn play(&self, buffer: &gst::Buffer) -> Flow {
+        let (segment, first) = {
+            let state = self.state.lock().unwrap();
+            (
+                state.segment.clone(),
+                state.transport.least_latency.is_none(),
+            )
+        };
+        if first {
+            let least = self
+                .latency_range()
+                .map_or(gst::ClockTime::ZERO, |(_, _, min, _)| min);
+            self.change(|state| state.transport.least_latency = Some(least));
+        }
+        let timelines = self.timelines();
+        let chunk = (self
+            .input
+            .lock()
+            .unwrap()
+            .as_mut()
+            .ok_or(gst::FlowError::NotNegotiated)?)
+        .chunk(buffer, segment.as_ref(), &timelines);
+        let mut chunk = chunk.map_err(|why| {
+            gst::element_imp_error!(
+                self,
+                gst::StreamError::Format,
+                ("Cannot play the audio: {why}")
+            );
+            gst::FlowError::Error
+        })?;
+        chunk.stamp = chunk.stamp.filter(|_| self.sync_clock().is_some());
+        if chunk.stamp.is_none() && self.other_clock().is_some() {
+            let deadline = monotonic::now() + HORIZON_PATIENCE;
+            self.wait_until(|state| self.horizon(state).is_some() || monotonic::now() > deadline)?;
+        }
+
+        self.publish();
+        let max_jitter = seconds(self.obj().alignment_threshold().nseconds() as i64);
+        let mut state = self.state.lock().unwrap();
+        let horizon = self.horizon(&state);
+        let writer = &mut state
+            .session
+            .as_mut()
+            .ok_or(gst::FlowError::NotNegotiated)?
+            .writer;
+        writer.max_jitter = max_jitter;
+        writer.accept(chunk, horizon);
+        drop(state);
+        self.wait_until(|state| self.pump(state))
+    }
+
+    /// Frames that the ring is filled to. When pulling, only what the device is about to need.
+    fn fill_limit(&self, state: &State) -> usize {
+        let session = state.session.as_ref();
+        session.map_or(0, |s| {
+            sinc::TAPS
+                + if self.puller.is_active() {
+                    2 * s.segment
+                } else {
+                    s.ring
+                }
+        })
+    }
+
+    fn pump(&self, state: &mut State) -> bool {
+        let limit = self.fill_limit(state);
+        state
+            .session
+            .as_mut()
+            .is_none_or(|session| session.writer.pump(limit))
+    }
+
+    /// Waits until the last sample has been heard.
+    pub(super) fn drain(&self) -> Flow {
+        if let Some(session) = &mut self.state.lock().unwrap().session {
+            session.writer.end_run();
+        }
+        self.wait_until(|state| {
+            let flushed = state.transport.flushed;
+            self.pump(state)
+                && state
+                    .session
+                    .as_ref()
+                    .is_none_or(|s| s.report().finished.max(flushed) >= s.writer.end())
+        })
+    }
+
+    /// Looks at `done` every so often. Pausing blocks in here, and flushing ends it.
+    fn wait_until(&self, mut done: impl FnMut(&mut State) -> bool) -> Flow {
+        loop {
+            let mut state = self.state.lock().unwrap();
+            let failed = state
+                .session
+                .as_ref()
+                .is_some_and(|session| session.fault().is_some());
+            if failed {
+                drop(state);
+                self.report_fault();
+                return Err(gst::FlowError::Error);
+            }
+            if done(&mut state) {
+                return Ok(gst::FlowSuccess::Ok);
+            }
+            if state.unlocked {
+                drop(state);
+                self.obj().wait_preroll()?;
+            } else if state.transport.playing {
+                self.nap(state);
+            } else {
+                // An event can come while PAUSED, and the state change must not wait for it.
+                drop(state);
+                raw::preroll(self.obj().upcast_ref())?;
+                self.nap(self.state.lock().unwrap());
+            }
+        }
+    }
+
+    fn nap(&self, state: MutexGuard<State>) {
+        let frames = self.fill_limit(&state) / 8;
+        let seconds = state
+            .session
+            .as_ref()
+            .map_or(0.0, |session| session.seconds(frames));
+        let nap = Duration::from_secs_f64(seconds.min(0.025));
+        drop(
+            self.unlocking
+                .wait_timeout_while(state, nap, |state| !state.unlocked)
+                .unwrap(),
+        );
+    }
+}

@@ -1,0 +1,248 @@
+//! The thread that does what the device thread must not: read other clocks, which may block, and
+//! post messages.
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_base::prelude::*;
+
+use super::channel::Channel;
+use super::imp::{CAT, SyncAudioSink};
+use crate::element::signed;
+use crate::monotonic;
+use crate::timing::{ClockTracker, nanoseconds, seconds};
+
+/// Seconds between two rounds, and the same while a new clock is being learnt.
+const ROUND: f64 = 0.02;
+const QUICK_ROUND: f64 = 0.001;
+/// Seconds over which the device's latency and the lateness of audio are judged.
+const REVIEW: f64 = 0.25;
+/// Reviews in a row with late audio before the user is warned.
+const LATE_REVIEWS: u32 = 4;
+/// Seconds by which the device's latency must fall or rise to be announced.
+const LATENCY_SLACK: std::ops::Range<f64> = -0.005..0.0015;
+
+#[derive(Default)]
+pub struct Watch {
+    clock: Option<(gst::Clock, ClockTracker)>,
+    last_review: f64,
+    last_statistics: f64,
+    highest_latency: f64,
+    late_frames: u64,
+    late_reviews: u32,
+}
+
+impl SyncAudioSink {
+    /// One round. Returns the seconds until the next.
+    pub(super) fn supervise(&self, watch: &mut Watch) -> f64 {
+        let settling = self.read_clock(watch);
+        let watched = watch
+            .clock
+            .as_ref()
+            .map(|(clock, tracker)| (clock.clone(), tracker.estimate()));
+        let (report, playing) = self.change(|state| {
+            state.transport.watched = watched;
+            (
+                state.session.as_ref().map(|session| session.report()),
+                state.transport.playing,
+            )
+        });
+        self.report_fault();
+        if playing {
+            self.follow_timelines();
+        }
+
+        let now = monotonic::now();
+        let report = report.unwrap_or_default();
+        watch.highest_latency = watch.highest_latency.max(report.device_latency);
+        if now - watch.last_review >= REVIEW {
+            watch.last_review = now;
+            self.review_latency(std::mem::take(&mut watch.highest_latency));
+            let more_late = report.counts.late_frames
+                > std::mem::replace(&mut watch.late_frames, report.counts.late_frames);
+            watch.late_reviews = if more_late { watch.late_reviews + 1 } else { 0 };
+            if watch.late_reviews == LATE_REVIEWS {
+                self.warn_of_late_audio();
+            }
+        }
+        let interval = self.settings.lock().unwrap().statistics_interval as f64 / 1e9;
+        if playing && interval > 0.0 && now - watch.last_statistics >= interval {
+            watch.last_statistics = (watch.last_statistics + interval).max(now - ROUND);
+            self.post_message(
+                gst::message::Element::builder(self.statistics())
+                    .src(&*self.obj())
+                    .build(),
+            );
+        }
+        if settling && playing {
+            QUICK_ROUND
+        } else {
+            ROUND
+        }
+    }
+
+    /// Returns whether more readings are wanted soon.
+    fn read_clock(&self, watch: &mut Watch) -> bool {
+        let Some(clock) = self.other_clock() else {
+            watch.clock = None;
+            return false;
+        };
+        watch.clock.take_if(|(known, _)| *known != clock);
+        let (clock, tracker) = watch
+            .clock
+            .get_or_insert_with(|| (clock, ClockTracker::default()));
+        // The first reading after a sleep is slow, with cold caches.
+        let readings = [(); 2].map(|()| (monotonic::now(), clock.time(), monotonic::now()));
+        let quickest = readings
+            .into_iter()
+            .min_by(|a, b| (a.2 - a.0).total_cmp(&(b.2 - b.0)));
+        if let Some((before, time, after)) = quickest {
+            tracker.update(before, signed(time), after);
+        }
+        tracker.is_settling()
+    }
+
+    /// Lets controlled properties take the values of what is going to the device now.
+    fn follow_timelines(&self) {
+        let (time, channels) = {
+            let state = self.state.lock().unwrap();
+            let running = self
+                .horizon(&state)
+                .map(|time| gst::ClockTime::from_nseconds(time.max(0) as u64));
+            let time = match &state.segment {
+                Some(segment) => {
+                    segment.to_stream_time(segment.position_from_running_time(running))
+                }
+                None => running,
+            };
+            (
+                time,
+                state
+                    .channels
+                    .iter()
+                    .map(|child| Channel::clone(child))
+                    .collect::<Vec<_>>(),
+            )
+        };
+        let sink = self.obj().clone().upcast::<gst::Object>();
+        for object in channels.into_iter().map(Cast::upcast).chain([sink]) {
+            if let Some(time) = time.filter(|_| object.has_active_control_bindings()) {
+                // A source without a value there leaves the property as it is.
+                let _ = object.sync_values(time);
+            }
+        }
+    }
+
+    fn review_latency(&self, measured: f64) {
+        let changed = self.change(|state| {
+            let reported = &mut state.transport.device_latency;
+            let changed = measured > 0.0 && !LATENCY_SLACK.contains(&(measured - *reported));
+            *reported = if changed { measured } else { *reported };
+            changed
+        });
+        if changed {
+            gst::info!(
+                CAT,
+                imp = self,
+                "The device's latency is now {measured:.4} s"
+            );
+            self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());
+        }
+    }
+
+    pub(super) fn warn_of_late_audio(&self) {
+        let sink = self.obj();
+        let milliseconds = |nanoseconds: i64| 1e3 * seconds(nanoseconds);
+        let cause = match self.latency_range() {
+            Some((_, true, ..)) if sink.ts_offset() < 0 => format!(
+                "ts-offset is {:.0} ms, and live audio cannot be played before it arrives; raise \
+                 buffer-time or the pipeline's latency by as much",
+                milliseconds(sink.ts_offset())
+            ),
+            Some((_, true, min, _)) if sink.latency() < min => format!(
+                "the pipeline's latency is {:.0} ms, but {:.0} ms are needed; answer LATENCY \
+                 messages with gst_bin_recalculate_latency()",
+                milliseconds(signed(sink.latency())),
+                milliseconds(signed(min))
+            ),
+            _ if sink.ts_offset() < 0 => {
+                format!("ts-offset is {:.0} ms", milliseconds(sink.ts_offset()))
+            }
+            _ => "upstream is too slow, or its timestamps or the base time are in the past; raise \
+                  buffer-time, or set sync=false"
+                .to_owned(),
+        };
+        gst::element_imp_warning!(
+            self,
+            gst::CoreError::Clock,
+            ("Audio comes too late and is dropped: {cause}")
+        );
+    }
+
+    /// Posts the device's failure, once, before anyone passes a flow error upstream.
+    pub(super) fn report_fault(&self) {
+        let fault = self
+            .state
+            .lock()
+            .unwrap()
+            .session
+            .as_ref()
+            .and_then(|session| session.fault());
+        let Some(fault) = fault else {
+            return;
+        };
+        let mut reported = self.fault_reported.lock().unwrap();
+        if !std::mem::replace(&mut *reported, true) {
+            let device = self.settings.lock().unwrap().device.clone();
+            gst::element_imp_error!(
+                self,
+                gst::ResourceError::Write,
+                ("Audio device '{device}' {fault}")
+            );
+        }
+    }
+
+    pub(super) fn statistics(&self) -> gst::Structure {
+        let state = self.state.lock().unwrap();
+        let session = state.session.as_ref();
+        let report = session.map_or(state.last_report, |session| session.report());
+        let duration = |frames: usize| {
+            session.map_or(0, |session| nanoseconds(session.seconds(frames)) as u64)
+        };
+        gst::Structure::builder("syncaudiosink")
+            .field("timing-error", nanoseconds(report.error.0))
+            .field("uncertainty", nanoseconds(report.error.1) as u64)
+            .field("ppm", report.ppm)
+            .field("underruns", report.counts.underruns)
+            .field("jumps", report.counts.jumps)
+            .field("late-frames", report.counts.late_frames)
+            .field("resampling", report.resampling)
+            .field(
+                "access",
+                session.map_or(
+                    "none",
+                    |session| if session.setup.mmap { "mmap" } else { "write" },
+                ),
+            )
+            .field(
+                "scheduling",
+                if self.puller.is_active() {
+                    "pull"
+                } else {
+                    "push"
+                },
+            )
+            .field(
+                "realtime",
+                session.is_some_and(|session| session.is_realtime()),
+            )
+            .field(
+                "queued",
+                duration(session.map_or(0, |session| session.writer.queued())),
+            )
+            .field(
+                "latency",
+                Self::own_latency(&state).map_or(0, gst::ClockTime::nseconds),
+            )
+            .build()
+    }
+}

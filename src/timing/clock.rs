@@ -1,0 +1,67 @@
+//! Any other clock against the local one, such as a pipeline's.
+
+use super::{Estimate, Tracker, seconds};
+
+/// A clock that shows the same time for this long is stopped, not just coarse.
+const STALL: f64 = 0.03;
+const SETTLING_READINGS: u32 = 4;
+
+/// A clock's time, counted from `origin` so that a date in nanoseconds keeps its precision.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ClockEstimate {
+    pub origin: i64,
+    pub since_origin: Estimate,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClockTracker {
+    tracker: Tracker,
+    origin: i64,
+    /// The last value, and when it first showed.
+    last: Option<(i64, f64)>,
+}
+
+impl Default for ClockTracker {
+    fn default() -> Self {
+        Self {
+            tracker: Tracker::new(),
+            origin: 0,
+            last: None,
+        }
+    }
+}
+
+impl ClockTracker {
+    /// Takes in that the clock showed `nanoseconds` at some time from `before` to `after`.
+    pub fn update(&mut self, before: f64, nanoseconds: i64, after: f64) {
+        match self.last {
+            Some((shown, since)) if shown == nanoseconds => {
+                if before - since > STALL || self.is_settling() {
+                    self.tracker = Tracker::new();
+                    return;
+                }
+            }
+            _ => self.last = Some((nanoseconds, before)),
+        }
+        let far = nanoseconds.abs_diff(self.origin) > 1 << 55;
+        if self.tracker.readings() == 0 || far {
+            (self.tracker, self.origin) = (Tracker::new(), nanoseconds);
+        }
+        let elapsed = seconds(nanoseconds - self.origin);
+        self.tracker
+            .update((before + after) / 2.0, elapsed, after - before);
+    }
+
+    /// Whether more readings are wanted soon.
+    pub fn is_settling(&self) -> bool {
+        self.tracker.readings() < 8 * SETTLING_READINGS
+    }
+
+    /// `None` until the clock is known, and while it stands still.
+    pub fn estimate(&self) -> Option<ClockEstimate> {
+        (self.tracker.readings() >= SETTLING_READINGS).then(|| ClockEstimate {
+            origin: self.origin,
+            since_origin: self.tracker.estimate(),
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! A thread that does a round of work every so often, until it is stopped.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+#[derive(Default)]
+pub struct Worker(Mutex<Option<(JoinHandle<()>, Arc<AtomicBool>)>>);
+
+impl Worker {
+    /// `round` returns the seconds until its next call, or `None` to end.
+    pub fn start(
+        &self,
+        name: &str,
+        mut round: impl FnMut() -> Option<f64> + Send + 'static,
+    ) -> std::io::Result<()> {
+        self.stop();
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = stop.clone();
+        let thread = thread::Builder::new()
+            .name(name.to_owned())
+            .spawn(move || {
+                while !stopped.load(Ordering::Relaxed)
+                    && let Some(pause) = round()
+                {
+                    thread::park_timeout(Duration::from_secs_f64(pause));
+                }
+            })?;
+        *self.0.lock().unwrap() = Some((thread, stop));
+        Ok(())
+    }
+
+    /// Brings the next round forward.
+    pub fn wake(&self) {
+        if let Some((thread, _)) = &*self.0.lock().unwrap() {
+            thread.thread().unpark();
+        }
+    }
+
+    pub fn stop(&self) {
+        let Some((thread, stop)) = self.0.lock().unwrap().take() else {
+            return;
+        };
+        stop.store(true, Ordering::Relaxed);
+        thread.thread().unpark();
+        // A handler of one of its messages may be the one that stops it.
+        if thread.thread().id() != thread::current().id() {
+            let _ = thread.join();
+        }
+    }
+}
