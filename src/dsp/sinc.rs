@@ -17,7 +17,9 @@ pub const LOOKBACK: usize = LOOKAHEAD - 1;
 
 const PHASES: usize = 1024;
 const KAISER_BETA: f64 = 12.0;
-const LANES: usize = 16;
+const LANES: usize = 8;
+/// Samples that are made in one go.
+const GROUP: usize = 32;
 
 type Weights = [f32; TAPS];
 
@@ -97,39 +99,49 @@ impl Sinc {
 
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn read(table: &[Weights], input: &[f32], start: f64, step: f64, output: &mut [f32]) {
-    for (n, out) in output.iter_mut().enumerate() {
-        let position = start + step * n as f64;
-        let whole = position.floor();
-        let phase = (position - whole) * PHASES as f64;
-        let row = (phase as usize).min(PHASES - 1);
-        let (below, above, blend) = (&table[row], &table[row + 1], (phase - row as f64) as f32);
+    // Positions are in fixed point, which spares two conversions for each sample.
+    const FRACTION_BITS: u32 = 32;
+    const BLEND_BITS: u32 = FRACTION_BITS - PHASES.ilog2();
+    let fixed = |frames: f64| (frames * (1u64 << FRACTION_BITS) as f64).round() as i64;
 
-        let first = (whole as isize).saturating_sub(LOOKBACK as isize);
-        let inside = input.get(first as usize..).and_then(<[f32]>::first_chunk);
-        *out = match inside {
-            Some(samples) => weigh(samples, below, above, blend),
-            None => {
-                let padded = std::array::from_fn(|tap| {
-                    let index = first.saturating_add(tap as isize);
-                    input.get(index as usize).copied().unwrap_or(0.0)
-                });
-                weigh(&padded, below, above, blend)
-            }
-        };
+    for (number, group) in output.chunks_mut(GROUP).enumerate() {
+        let origin = start + step * (number * GROUP) as f64;
+        let (mut position, step) = (fixed(origin), fixed(step));
+        let mut lanes = [[0.0f32; LANES]; GROUP];
+        for sums in &mut lanes[..group.len()] {
+            let fraction = position as u32;
+            let row = (fraction >> BLEND_BITS) as usize;
+            let blend = (fraction % (1 << BLEND_BITS)) as f32 / (1 << BLEND_BITS) as f32;
+            let first = (position >> FRACTION_BITS) - LOOKBACK as i64;
+            let padded: Weights;
+            let samples = match input.get(first as usize..).and_then(<[f32]>::first_chunk) {
+                Some(samples) => samples,
+                None => {
+                    let sample = |tap: usize| input.get((first + tap as i64) as usize).copied();
+                    padded = std::array::from_fn(|tap| sample(tap).unwrap_or(0.0));
+                    &padded
+                }
+            };
+            *sums = weigh(samples, &table[row], &table[row + 1], blend);
+            position = position.saturating_add(step);
+        }
+        // Adding up the lanes in a loop of its own leaves the one above all vectors.
+        for (out, [a, b, c, d, e, f, g, h]) in std::iter::zip(group, lanes) {
+            *out = ((a + b) + (c + d)) + ((e + f) + (g + h));
+        }
     }
 }
 
 #[inline(always)]
-fn weigh(samples: &Weights, below: &Weights, above: &Weights, blend: f32) -> f32 {
+fn weigh(samples: &Weights, below: &Weights, above: &Weights, blend: f32) -> [f32; LANES] {
     let mut sums = [0.0f32; LANES];
-    for group in (0..TAPS).step_by(LANES) {
+    for group in 0..TAPS / LANES {
         for (lane, sum) in sums.iter_mut().enumerate() {
-            let tap = group + lane;
+            let tap = group * LANES + lane;
             *sum += samples[tap] * (below[tap] + blend * (above[tap] - below[tap]));
         }
     }
-    let halves: [f32; LANES / 2] = std::array::from_fn(|lane| sums[lane] + sums[lane + LANES / 2]);
-    halves.iter().sum()
+    sums
 }
 
 #[cfg(test)]

@@ -254,6 +254,8 @@ impl ObjectImpl for SyncAudioSink {
         // The ring is the allowance for slow processing.
         self.obj().set_processing_deadline(gst::ClockTime::ZERO);
         self.install_pull_functions();
+        self.obj()
+            .connect_render_delay_notify(|sink| sink.imp().publish());
     }
 
     fn dispose(&self) {

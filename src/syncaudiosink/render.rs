@@ -10,6 +10,7 @@ use gst_audio::prelude::*;
 use super::imp::{State, SyncAudioSink};
 use super::input::{Target, Timeline};
 use super::raw;
+use super::session::Session;
 use crate::dsp::sinc;
 use crate::element::active_binding;
 use crate::monotonic;
@@ -170,12 +171,13 @@ impl SyncAudioSink {
     }
 
     fn nap(&self, state: MutexGuard<State>) {
-        let frames = self.fill_limit(&state) / 8;
+        // Until a quarter of what is queued has gone, so that a drained ring is noticed at once.
+        let frames = |session: &Session| session.writer.queued().max(session.segment) / 4;
         let seconds = state
             .session
             .as_ref()
-            .map_or(0.0, |session| session.seconds(frames));
-        let nap = Duration::from_secs_f64(seconds.min(0.025));
+            .map_or(0.0, |session| session.seconds(frames(session)));
+        let nap = Duration::from_secs_f64(seconds.min(0.1));
         drop(
             self.unlocking
                 .wait_timeout_while(state, nap, |state| !state.unlocked)

@@ -11,9 +11,9 @@ use crate::element::signed;
 use crate::monotonic;
 use crate::timing::{ClockTracker, nanoseconds, seconds};
 
-/// Seconds between two rounds, and the same while a new clock is being learnt.
-const ROUND: f64 = 0.02;
-const QUICK_ROUND: f64 = 0.001;
+/// Seconds between two rounds: at most, and while properties follow timelines.
+const ROUND: f64 = 0.1;
+const TIMELINE_ROUND: f64 = 0.02;
 /// Seconds over which the device's latency and the lateness of audio are judged.
 const REVIEW: f64 = 0.25;
 /// Reviews in a row with late audio before the user is warned.
@@ -34,7 +34,7 @@ pub struct Watch {
 impl SyncAudioSink {
     /// One round. Returns the seconds until the next.
     pub(super) fn supervise(&self, watch: &mut Watch) -> f64 {
-        let settling = self.read_clock(watch);
+        let mut pause = self.read_clock(watch);
         let watched = watch
             .clock
             .as_ref()
@@ -47,8 +47,8 @@ impl SyncAudioSink {
             )
         });
         self.report_fault();
-        if playing {
-            self.follow_timelines();
+        if playing && self.follow_timelines() {
+            pause = pause.min(TIMELINE_ROUND);
         }
 
         let now = monotonic::now();
@@ -73,18 +73,17 @@ impl SyncAudioSink {
                     .build(),
             );
         }
-        if settling && playing {
-            QUICK_ROUND
-        } else {
-            ROUND
+        if interval > 0.0 {
+            pause = pause.min((watch.last_statistics + interval - now).max(0.001));
         }
+        if playing { pause } else { ROUND }
     }
 
-    /// Returns whether more readings are wanted soon.
-    fn read_clock(&self, watch: &mut Watch) -> bool {
+    /// Returns the seconds until the next reading.
+    fn read_clock(&self, watch: &mut Watch) -> f64 {
         let Some(clock) = self.other_clock() else {
             watch.clock = None;
-            return false;
+            return ROUND;
         };
         watch.clock.take_if(|(known, _)| *known != clock);
         let (clock, tracker) = watch
@@ -98,11 +97,12 @@ impl SyncAudioSink {
         if let Some((before, time, after)) = quickest {
             tracker.update(before, signed(time), after);
         }
-        tracker.is_settling()
+        tracker.pause().min(ROUND)
     }
 
     /// Lets controlled properties take the values of what is going to the device now.
-    fn follow_timelines(&self) {
+    /// Returns whether there are any.
+    fn follow_timelines(&self) -> bool {
         let (time, channels) = {
             let state = self.state.lock().unwrap();
             let running = self
@@ -124,12 +124,15 @@ impl SyncAudioSink {
             )
         };
         let sink = self.obj().clone().upcast::<gst::Object>();
-        for object in channels.into_iter().map(Cast::upcast).chain([sink]) {
-            if let Some(time) = time.filter(|_| object.has_active_control_bindings()) {
-                // A source without a value there leaves the property as it is.
-                let _ = object.sync_values(time);
-            }
+        let objects = channels.into_iter().map(Cast::upcast).chain([sink]);
+        let controlled: Vec<gst::Object> = objects
+            .filter(GstObjectExt::has_active_control_bindings)
+            .collect();
+        for (object, time) in controlled.iter().filter_map(|object| Some((object, time?))) {
+            // A source without a value there leaves the property as it is.
+            let _ = object.sync_values(time);
         }
+        !controlled.is_empty()
     }
 
     fn review_latency(&self, measured: f64) {

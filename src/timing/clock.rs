@@ -36,7 +36,7 @@ impl ClockTracker {
     pub fn update(&mut self, before: f64, nanoseconds: i64, after: f64) {
         match self.last {
             Some((shown, since)) if shown == nanoseconds => {
-                if before - since > STALL || self.is_settling() {
+                if before - since > STALL || self.estimate().is_none() {
                     self.tracker = Tracker::new();
                     return;
                 }
@@ -52,9 +52,16 @@ impl ClockTracker {
             .update((before + after) / 2.0, elapsed, after - before);
     }
 
-    /// Whether more readings are wanted soon.
-    pub fn is_settling(&self) -> bool {
-        self.tracker.readings() < 8 * SETTLING_READINGS
+    /// Seconds until the next reading is worth taking: few while much is to be learnt.
+    pub fn pause(&self) -> f64 {
+        let calm = self.tracker.calm_for();
+        if self.tracker.readings() < 8 * SETTLING_READINGS || calm < 0.01 {
+            0.001
+        } else if calm < 2.0 || self.tracker.estimate().uncertainty > 0.5e-6 {
+            0.02
+        } else {
+            0.1
+        }
     }
 
     /// `None` until the clock is known, and while it stands still.

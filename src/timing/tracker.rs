@@ -92,6 +92,15 @@ impl Tracker {
         self.readings
     }
 
+    /// Seconds since the model had to be doubted; zero after a wild reading.
+    pub fn calm_for(&self) -> f64 {
+        if self.wild_count > 0 {
+            0.0
+        } else {
+            self.x - self.last_upset
+        }
+    }
+
     pub fn estimate(&self) -> Estimate {
         Estimate {
             line: Line {

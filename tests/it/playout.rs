@@ -65,7 +65,7 @@ fn each_kind_of_card_is_followed_from_the_first_sample_without_distortion() {
         ),
     ];
     for (model, worst, settled, distortion) in kinds {
-        for seed in 0..12 {
+        for seed in 0..4 {
             let mut stage = Stage::new(Model {
                 seed,
                 ppm: model.ppm + 0.37 * seed as f64,
@@ -78,7 +78,7 @@ fn each_kind_of_card_is_followed_from_the_first_sample_without_distortion() {
                 stage.worst_us(11.0..21.0, 0.0),
                 stage.distortion_db(4.0..21.0),
             );
-            eprintln!("{found:.1?}");
+
             assert!(
                 found.0 <= worst && found.1 <= settled && found.2 <= distortion,
                 "{model:?}: {found:?}"

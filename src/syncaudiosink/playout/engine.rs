@@ -12,6 +12,7 @@ use crate::timing::{CardTracker, Estimate, Line, nanoseconds};
 /// Seconds without progress after which a device is given up.
 const GIVE_UP: f64 = 5.0;
 const RETRY: f64 = 0.02;
+const LONGEST_PAUSE: f64 = 0.02;
 /// A noisy card is read each millisecond, for this many readings at most.
 const NOISY_READINGS: u32 = 15_000;
 /// The longest that the card's clock waits for audio that is starting, beyond the device's buffer.
@@ -109,12 +110,13 @@ impl Engine {
 
     /// Readings come thickly while little is known, and never in step with the card's own steps.
     fn pause(&mut self) -> f64 {
-        let steady = self.format.period.min(self.format.buffer / 4) as f64 / self.rate() / 2.0;
+        // Waking costs more than the work, so it is done as seldom as is safe.
+        let steady = self.format.buffer as f64 / self.rate() / 3.0;
         let readings = self.card.readings();
-        let learning = 100e-6 + 5e-6 * f64::from(readings);
+        let learning = 100e-6 + 10e-6 * f64::from(readings);
         let vague = readings < NOISY_READINGS && self.report.error.1 > 1e-6;
         let learning = if vague { learning.min(1e-3) } else { learning };
-        steady.min(learning) * self.random.between(0.6, 1.4)
+        steady.min(learning).min(LONGEST_PAUSE) * self.random.between(0.8, 1.2)
     }
 
     /// The fewest frames that are left in the device while waiting for audio or for the time.

@@ -158,12 +158,7 @@ impl Stage {
             {
                 self.tracker
                     .update(self.now, DATE + nanoseconds(clock(self.now)), self.now);
-                self.next_clock_reading = self.now
-                    + if self.tracker.is_settling() {
-                        0.001
-                    } else {
-                        0.02
-                    };
+                self.next_clock_reading = self.now + self.tracker.pause();
                 self.schedule(|schedule| {
                     schedule.timebase = Timebase::Other(self.tracker.estimate())
                 });
