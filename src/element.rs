@@ -3,6 +3,9 @@
 use gst::glib;
 use gst::prelude::*;
 
+use crate::monotonic;
+use crate::timing::ClockTracker;
+
 pub const AUTHOR: &str = "The audiosync developers";
 
 /// A property's new value, whose type GObject has checked.
@@ -72,4 +75,17 @@ pub fn controlled_values<T: for<'a> glib::value::FromValue<'a> + Copy + 'static>
 /// Nanoseconds that can be subtracted. Past 292 years they saturate.
 pub fn signed(time: gst::ClockTime) -> i64 {
     time.nseconds().try_into().unwrap_or(i64::MAX)
+}
+
+/// Gives `tracker` a reading of `clock`.
+pub fn read_clock(clock: &gst::Clock, tracker: &mut ClockTracker) {
+    // The first reading after a sleep is slow, with cold caches.
+    let [first, second] =
+        [(); 2].map(|()| (monotonic::now(), signed(clock.time()), monotonic::now()));
+    let (before, time, after) = if first.2 - first.0 < second.2 - second.0 {
+        first
+    } else {
+        second
+    };
+    tracker.update(before, time, after);
 }

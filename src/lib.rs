@@ -13,14 +13,22 @@ mod drifttestsrc;
 #[doc(hidden)]
 pub mod dsp;
 mod element;
+mod input;
+#[doc(hidden)]
+pub mod lighthousesync;
+mod line_clock;
 #[doc(hidden)]
 pub mod monotonic;
 #[doc(hidden)]
 pub mod pcm;
 #[doc(hidden)]
+pub mod playout;
+#[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
 pub mod syncaudiosink;
+#[doc(hidden)]
+pub mod text;
 #[doc(hidden)]
 pub mod timing;
 mod worker;
@@ -28,6 +36,7 @@ mod worker;
 fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     driftmeasure::register(plugin)?;
     drifttestsrc::register(plugin)?;
+    lighthousesync::register(plugin)?;
     syncaudiosink::register(plugin)
 }
 

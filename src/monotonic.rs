@@ -2,6 +2,8 @@
 
 use once_cell::sync::Lazy;
 
+use crate::timing::{ClockEstimate, nanoseconds};
+
 /// Counting from here keeps nanoseconds within an `f64` for months.
 static EPOCH: Lazy<libc::time_t> = Lazy::new(|| read().tv_sec - 1);
 
@@ -24,7 +26,7 @@ pub fn now() -> f64 {
     from_timespec(read())
 }
 
-/// Nanoseconds of `CLOCK_MONOTONIC`, which is also GStreamer's system clock, at a time of [`now`].
-pub fn to_system(seconds: f64) -> i64 {
-    crate::timing::nanoseconds(*EPOCH as f64) + crate::timing::nanoseconds(seconds)
+/// `CLOCK_MONOTONIC` itself, which is also GStreamer's system clock.
+pub fn system_clock() -> ClockEstimate {
+    ClockEstimate::exact(nanoseconds(*EPOCH as f64))
 }

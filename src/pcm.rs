@@ -2,6 +2,8 @@
 
 use gst_audio::AudioFormat;
 
+use crate::dsp::random::Random;
+
 /// Every format that [`decode`] reads, best first.
 pub const FORMATS: [AudioFormat; 14] = {
     use AudioFormat::*;
@@ -10,6 +12,28 @@ pub const FORMATS: [AudioFormat; 14] = {
         U8,
     ]
 };
+
+pub const RATES: std::ops::RangeInclusive<i32> = 8_000..=384_000;
+/// The most channels that are analysed or made.
+pub const MAX_CHANNELS: usize = 64;
+
+/// What the elements that play audio take.
+pub fn playback_caps() -> gst::Caps {
+    gst_audio::AudioCapsBuilder::new_interleaved()
+        .format_list(OUTPUT_FORMATS)
+        .rate_range(RATES)
+        .channels_range(1..=crate::device::MAX_CHANNELS as i32)
+        .build()
+}
+
+/// Reads the caps of a recording, where speaker positions mean nothing and are often absent or wrong.
+pub fn unpositioned_info(
+    caps: &gst::CapsRef,
+) -> Result<gst_audio::AudioInfo, gst::glib::BoolError> {
+    let mut caps = caps.to_owned();
+    caps.make_mut().set("channel-mask", gst::Bitmask::new(0));
+    gst_audio::AudioInfo::from_caps(&caps)
+}
 
 const FROM_I32: f64 = 1.0 / (1u32 << 31) as f64;
 
@@ -198,6 +222,24 @@ pub const OUTPUT_FORMATS: [AudioFormat; 5] = [
     AudioFormat::S24le,
     gst_audio::AUDIO_FORMAT_S16,
 ];
+
+/// Like [`encode`], with triangular dither where samples must be rounded to 16 bits. Silence and
+/// untouched 16-bit audio need no rounding, and stay as they are.
+pub fn encode_dithered(
+    format: AudioFormat,
+    samples: &mut [f64],
+    bytes: &mut [u8],
+    random: &mut Random,
+) {
+    const STEPS: f64 = 32_768.0;
+    let is_whole = |sample: &f64| f64::from((sample * STEPS) as i32) == sample * STEPS;
+    if format == gst_audio::AUDIO_FORMAT_S16 && !samples.iter().all(is_whole) {
+        for sample in &mut *samples {
+            *sample += (random.between(0.0, 1.0) - random.between(0.0, 1.0)) / STEPS;
+        }
+    }
+    encode(format, samples, bytes);
+}
 
 /// Writes `samples` to `bytes`, rounded and clipped. Allocates nothing.
 ///

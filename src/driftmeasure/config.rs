@@ -31,7 +31,7 @@ impl Default for Config {
 impl Config {
     /// The longest that a row comes after its reference peak, at any sampling rate.
     pub fn latency(&self) -> u64 {
-        let lowest_rate = *super::RATES.start() as u32;
+        let lowest_rate = *crate::pcm::RATES.start() as u32;
         let layout = Layout::unchecked(self, lowest_rate);
         let search = (2 * layout.pulse_blocks() + layout.flank_blocks()) * layout.block;
         (layout.half_window + layout.overhang()).max(search) * SECOND / u64::from(lowest_rate)

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use multiversion::multiversion;
 
-use super::MAX_CHANNELS;
+use crate::pcm::MAX_CHANNELS;
 
 const LANES: usize = 32;
 /// The power of −150 dBFS, which stands in for digital silence.

@@ -219,10 +219,7 @@ impl DriftMeasure {
     }
 
     fn set_caps(&self, caps: &gst::CapsRef) -> bool {
-        // Positions mean nothing here, and many recordings have none or wrong ones.
-        let mut caps = caps.to_owned();
-        caps.make_mut().set("channel-mask", gst::Bitmask::new(0));
-        let Ok(info) = gst_audio::AudioInfo::from_caps(&caps) else {
+        let Ok(info) = pcm::unpositioned_info(caps) else {
             return false;
         };
         let shape = |info: &gst_audio::AudioInfo| (info.rate(), info.channels() as usize);
@@ -415,8 +412,8 @@ impl ElementImpl for DriftMeasure {
         static TEMPLATES: Lazy<Vec<gst::PadTemplate>> = Lazy::new(|| {
             let audio = gst_audio::AudioCapsBuilder::new()
                 .format_list(pcm::FORMATS)
-                .rate_range(super::RATES)
-                .channels_range(2..=super::MAX_CHANNELS as i32)
+                .rate_range(pcm::RATES)
+                .channels_range(2..=pcm::MAX_CHANNELS as i32)
                 .build();
             vec![
                 element::pad_template("sink", gst::PadDirection::Sink, &audio),

@@ -22,9 +22,6 @@ mod search;
 mod stream;
 mod timeline;
 
-pub const MAX_CHANNELS: usize = 64;
-pub const RATES: std::ops::RangeInclusive<i32> = 8_000..=384_000;
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstAudioSyncDetection")]
 pub enum Detection {

@@ -10,9 +10,9 @@ use once_cell::sync::Lazy;
 
 use super::generator::Generator;
 use super::properties::Settings;
-use crate::driftmeasure::{MAX_CHANNELS, RATES};
 use crate::element::{self, AUTHOR, frame_at, frame_time};
 use crate::pcm;
+use crate::pcm::{MAX_CHANNELS, RATES};
 
 static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
     gst::DebugCategory::new(

@@ -3,10 +3,14 @@
 pub mod arrival;
 pub mod baseline;
 pub mod converter;
+pub mod linear;
 pub mod random;
 pub mod signal;
 pub mod sinc;
 pub mod stats;
+
+/// Metres a second, at 20 °C.
+pub const SPEED_OF_SOUND: f64 = 343.0;
 
 /// The sum of the squared samples.
 pub fn energy(samples: &[f32]) -> f64 {

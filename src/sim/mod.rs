@@ -1,3 +1,4 @@
 //! Simulated hardware, for the tests and the demo.
 
 pub mod card;
+pub mod room;

@@ -3,7 +3,7 @@
 use gst::prelude::*;
 use gst_audio::AudioChannelPosition as Position;
 
-use crate::device::{Capabilities, MAX_CHANNELS, Setup};
+use crate::device::{Capabilities, Setup};
 use crate::pcm;
 
 /// The speakers of an ALSA device that does not name them.
@@ -32,14 +32,6 @@ fn alsa_positions(channels: usize) -> Vec<Position> {
         ][..channels]
             .to_vec(),
     }
-}
-
-pub fn template() -> gst::Caps {
-    gst_audio::AudioCapsBuilder::new_interleaved()
-        .format_list(pcm::OUTPUT_FORMATS)
-        .rate_range(8_000..=384_000)
-        .channels_range(1..=MAX_CHANNELS as i32)
-        .build()
 }
 
 pub fn from_capabilities(device: &Capabilities) -> gst::Caps {
@@ -73,7 +65,7 @@ pub fn from_capabilities(device: &Capabilities) -> gst::Caps {
         caps.merge(builder().channel_mask(mask).build());
         caps.merge(builder().channel_mask(0).build());
     }
-    caps.intersect_with_mode(&template(), gst::CapsIntersectMode::First)
+    caps.intersect_with_mode(&pcm::playback_caps(), gst::CapsIntersectMode::First)
 }
 
 /// For each channel of the device, the stream's channel that it plays.

@@ -9,9 +9,6 @@ use gst_base::prelude::*;
 use once_cell::sync::Lazy;
 
 use super::channel::{Channel, Child};
-use super::clock::CardClock;
-use super::input::{Input, Segment};
-use super::playout::Report;
 use super::properties::{self, Settings};
 use super::pull::Puller;
 use super::session::Session;
@@ -20,6 +17,10 @@ use super::transport::Transport;
 use super::{caps, raw};
 use crate::device::{self, Device};
 use crate::element::{self, AUTHOR, checked};
+use crate::input::{Input, Segment};
+use crate::line_clock::LineClock;
+use crate::pcm;
+use crate::playout::Report;
 use crate::worker::Worker;
 
 pub(super) static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
@@ -50,14 +51,13 @@ pub(super) struct State {
 }
 
 /// Locks are taken in the order `input`, `state`, `settings`. None of them is the device thread's.
-#[derive(Default)]
 pub struct SyncAudioSink {
     pub(super) settings: Mutex<Settings>,
     pub(super) state: Mutex<State>,
     pub(super) input: Mutex<Option<Input>>,
     pub(super) unlocking: Condvar,
     pub(super) fault_reported: Mutex<bool>,
-    pub(super) clock: CardClock,
+    pub(super) clock: LineClock,
     pub(super) supervisor: Worker,
     pub(super) puller: Puller,
 }
@@ -107,10 +107,13 @@ impl SyncAudioSink {
             &mut device,
             &info,
             (buffer_time, latency_time),
-            self.clock.line(),
+            self.clock.estimate(),
         ) {
             Ok(mut session) => {
-                self.clock.follow(Some(session.exchange.clone()));
+                let exchange = session.exchange.clone();
+                self.clock.follow(Some(Box::new(move || {
+                    exchange.report.lock().unwrap().card_clock
+                })));
                 *self.fault_reported.lock().unwrap() = false;
                 self.change(|state| {
                     state.transport.flushed = 0;
@@ -208,6 +211,19 @@ impl ObjectSubclass for SyncAudioSink {
     type ParentType = gst_audio::AudioBaseSink;
     type Interfaces = (gst::ChildProxy, gst_audio::StreamVolume);
 
+    fn new() -> Self {
+        Self {
+            settings: Mutex::default(),
+            state: Mutex::default(),
+            input: Mutex::default(),
+            unlocking: Condvar::new(),
+            fault_reported: Mutex::default(),
+            clock: LineClock::new("GstSyncAudioSinkClock"),
+            supervisor: Worker::default(),
+            puller: Puller::default(),
+        }
+    }
+
     fn class_init(class: &mut Self::Class) {
         raw::install_ring(class);
     }
@@ -298,7 +314,7 @@ impl ElementImpl for SyncAudioSink {
             [element::pad_template(
                 "sink",
                 gst::PadDirection::Sink,
-                &caps::template(),
+                &pcm::playback_caps(),
             )]
         });
         &*TEMPLATES
@@ -395,7 +411,7 @@ impl BaseSinkImpl for SyncAudioSink {
             .unwrap()
             .device_caps
             .clone()
-            .unwrap_or_else(caps::template);
+            .unwrap_or_else(pcm::playback_caps);
         Some(filter.map_or(caps.clone(), |filter| {
             filter.intersect_with_mode(&caps, gst::CapsIntersectMode::First)
         }))
@@ -421,6 +437,23 @@ impl BaseSinkImpl for SyncAudioSink {
 
     fn render(&self, buffer: &gst::Buffer) -> Result<gst::FlowSuccess, gst::FlowError> {
         self.play(buffer)
+    }
+
+    fn query(&self, query: &mut gst::QueryRef) -> bool {
+        // Lets an element upstream, such as lighthousesync, ask how the sink is doing.
+        match query
+            .structure()
+            .filter(|asked| asked.name() == "syncaudiosink")
+        {
+            Some(_) => {
+                let answer = query.structure_mut();
+                self.statistics()
+                    .iter()
+                    .for_each(|(name, value)| answer.set_value(name, value.clone()));
+                true
+            }
+            None => BaseSinkImplExt::parent_query(self, query),
+        }
     }
 
     fn event(&self, event: gst::Event) -> bool {

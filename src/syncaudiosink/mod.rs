@@ -9,10 +9,7 @@ use gst::prelude::*;
 
 mod caps;
 mod channel;
-mod clock;
 mod imp;
-mod input;
-pub mod playout;
 mod properties;
 mod pull;
 mod raw;

@@ -9,9 +9,9 @@ use gst::subclass::prelude::*;
 use gst_base::prelude::*;
 
 use super::imp::{CAT, SyncAudioSink};
-use super::input::Segment;
 use super::raw::PushHandlers;
 use crate::element::{frame_at, frame_time};
+use crate::input::Segment;
 
 /// Elements that pass byte offsets through unchanged. Others forward the offer to be pulled, and
 /// then convert what they get as if it were the range that was asked for.

@@ -30,7 +30,7 @@ unsafe impl Sync for AudioRingBuffer {}
 glib::wrapper! {
     /// Gives the base class its hold on the device: open, acquire, release and close.
     ///
-    /// The samples are in [`super::playout`]. The stock ring has whole samples in fixed slots, which
+    /// The samples are in [`crate::playout`]. The stock ring has whole samples in fixed slots, which
     /// is what this sink exists to avoid.
     pub struct Ring(ObjectSubclass<RingImp>) @extends AudioRingBuffer, gst::Object;
 }

@@ -8,11 +8,11 @@ use gst::subclass::prelude::*;
 use gst_audio::prelude::*;
 
 use super::imp::{State, SyncAudioSink};
-use super::input::{Target, Timeline};
 use super::raw;
 use super::session::Session;
 use crate::dsp::sinc;
 use crate::element::active_binding;
+use crate::input::{Target, Timeline};
 use crate::monotonic;
 use crate::timing::seconds;
 

@@ -5,10 +5,10 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::playout::{self, Engine, Exchange, Report, Writer};
 use crate::device::{Device, Fault, Format, Setup};
 use crate::dsp::sinc;
-use crate::timing::Line;
+use crate::playout::{self, Engine, Exchange, Report, Writer};
+use crate::timing::ClockEstimate;
 
 /// Seconds. Below the first, no thread wakes in time; above the second, memory is the limit.
 const SEGMENT_LIMITS: (f64, f64) = (0.0005, 1.0);
@@ -40,7 +40,7 @@ impl Session {
         device: &mut Option<Box<dyn Device>>,
         info: &gst_audio::AudioInfo,
         (buffer_time, latency_time): (f64, f64),
-        card_clock: Line,
+        card_clock: ClockEstimate,
     ) -> Result<Self, String> {
         if buffer_time > MAX_RING || latency_time > SEGMENT_LIMITS.1 {
             return Err(format!(

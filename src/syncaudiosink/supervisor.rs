@@ -7,7 +7,7 @@ use gst_base::prelude::*;
 
 use super::channel::Channel;
 use super::imp::{CAT, SyncAudioSink};
-use crate::element::signed;
+use crate::element::{self, signed};
 use crate::monotonic;
 use crate::timing::{ClockTracker, nanoseconds, seconds};
 
@@ -89,14 +89,7 @@ impl SyncAudioSink {
         let (clock, tracker) = watch
             .clock
             .get_or_insert_with(|| (clock, ClockTracker::default()));
-        // The first reading after a sleep is slow, with cold caches.
-        let readings = [(); 2].map(|()| (monotonic::now(), clock.time(), monotonic::now()));
-        let quickest = readings
-            .into_iter()
-            .min_by(|a, b| (a.2 - a.0).total_cmp(&(b.2 - b.0)));
-        if let Some((before, time, after)) = quickest {
-            tracker.update(before, signed(time), after);
-        }
+        element::read_clock(clock, tracker);
         tracker.pause().min(ROUND)
     }
 

@@ -5,9 +5,9 @@ use gst::subclass::prelude::*;
 use gst_base::prelude::*;
 
 use super::imp::{State, SyncAudioSink};
-use super::playout::{Gains, Schedule, Timebase};
 use crate::dsp::sinc;
 use crate::element::signed;
+use crate::playout::{Gains, Schedule, Timebase};
 use crate::timing::{ClockEstimate, nanoseconds};
 
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! Any other clock against the local one, such as a pipeline's.
 
-use super::{Estimate, Tracker, seconds};
+use super::{Estimate, Line, Tracker, nanoseconds, seconds};
 
 /// A clock that shows the same time for this long is stopped, not just coarse.
 const STALL: f64 = 0.03;
@@ -11,6 +11,30 @@ const SETTLING_READINGS: u32 = 4;
 pub struct ClockEstimate {
     pub origin: i64,
     pub since_origin: Estimate,
+}
+
+impl ClockEstimate {
+    /// A clock that shows `origin` at local time zero, and ticks with the local one.
+    pub fn exact(origin: i64) -> Self {
+        Self {
+            origin,
+            since_origin: Estimate {
+                line: Line::IDENTITY,
+                uncertainty: 0.0,
+                slope_uncertainty: 0.0,
+            },
+        }
+    }
+
+    /// What it shows at a local time.
+    pub fn at(&self, local: f64) -> i64 {
+        self.origin + nanoseconds(self.since_origin.line.at(local))
+    }
+
+    /// The local time at which it shows `time`.
+    pub fn when(&self, time: i64) -> f64 {
+        self.since_origin.line.when(seconds(time - self.origin))
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -3,11 +3,13 @@
 mod card;
 mod clock;
 mod follower;
+mod network;
 mod tracker;
 
 pub use card::CardTracker;
 pub use clock::{ClockEstimate, ClockTracker};
 pub use follower::Follower;
+pub use network::{Exchange, NetworkTracker};
 pub use tracker::Tracker;
 
 /// One clock as a function of another.

@@ -63,8 +63,12 @@ pub struct Tracker {
 
 impl Tracker {
     pub fn new() -> Self {
+        Self::with_skew_within(SKEW_PRIOR)
+    }
+
+    pub fn with_skew_within(deviation: f64) -> Self {
         Self {
-            skew_variance: SKEW_PRIOR.powi(2),
+            skew_variance: deviation.powi(2),
             wander: WANDER,
             ..Self::default()
         }

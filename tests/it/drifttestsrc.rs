@@ -1,7 +1,7 @@
 use gst::prelude::*;
 use gst_controller::prelude::*;
 
-use crate::support::{MS, launch, run, time};
+use crate::support::{MS, launch, run, samples, time};
 
 fn source(properties: &str) -> gst::Pipeline {
     launch(&format!(
@@ -9,30 +9,9 @@ fn source(properties: &str) -> gst::Pipeline {
     ))
 }
 
-/// The first timestamp and all samples.
-fn drain(pipeline: &gst::Pipeline) -> (gst::ClockTime, Vec<f32>) {
-    let sink: gst_app::AppSink = pipeline.by_name("sink").unwrap().downcast().unwrap();
-    pipeline.set_state(gst::State::Playing).unwrap();
-    let buffers: Vec<_> = std::iter::from_fn(|| sink.pull_sample().ok()?.buffer_owned()).collect();
-    pipeline.set_state(gst::State::Null).unwrap();
-    let bytes: Vec<u8> = buffers
-        .iter()
-        .flat_map(|b| b.map_readable().unwrap().to_vec())
-        .collect();
-    (
-        buffers[0].pts().unwrap(),
-        bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|b| f32::from_ne_bytes(*b))
-            .collect(),
-    )
-}
-
 #[test]
 fn the_default_is_one_period_of_a_kilohertz_at_each_whole_second() {
-    let (_, samples) = drain(&source("duration=2500000000"));
+    let (_, samples) = samples(&source("duration=2500000000"));
     assert_eq!(samples.len(), 120_000);
     for (n, sample) in samples.into_iter().enumerate() {
         let expected = if n % 48_000 < 48 {
@@ -47,14 +26,14 @@ fn the_default_is_one_period_of_a_kilohertz_at_each_whole_second() {
 #[test]
 fn a_seek_gives_the_same_samples_as_playing_through() {
     let properties = "wave=sweep delays=<12345.6> ppm=<300> duration=2000000000";
-    let (_, whole) = drain(&source(properties));
+    let (_, whole) = samples(&source(properties));
     let pipeline = source(properties);
     pipeline.set_state(gst::State::Paused).unwrap();
     pipeline.state(gst::ClockTime::NONE).0.unwrap();
     pipeline
         .seek_simple(gst::SeekFlags::FLUSH, time(1050 * MS))
         .unwrap();
-    let (start, rest) = drain(&pipeline);
+    let (start, rest) = samples(&pipeline);
     assert_eq!((start, rest.len()), (time(1050 * MS), 45_600));
     assert!(rest[..100].iter().any(|x| x.abs() > 0.5));
     assert!(
@@ -67,7 +46,7 @@ fn a_seek_gives_the_same_samples_as_playing_through() {
 #[test]
 fn a_controlled_level_steps_on_its_sample() {
     let properties = "length=1000000000 frequency=997 duration=1000000000 level=1";
-    let (_, full) = drain(&source(properties));
+    let (_, full) = samples(&source(properties));
     let pipeline = source(properties);
     let element = pipeline.by_name("source").unwrap();
     let control = gst_controller::InterpolationControlSource::new();
@@ -83,7 +62,7 @@ fn a_controlled_level_steps_on_its_sample() {
         .enumerate()
         .map(|(n, x)| if n < 14_400 { *x } else { x * 0.25 })
         .collect();
-    assert!(drain(&pipeline).1 == expected);
+    assert!(samples(&pipeline).1 == expected);
 }
 
 #[test]

@@ -4,8 +4,8 @@ use std::f64::consts::TAU;
 
 use gstaudiosync::device::Fault;
 use gstaudiosync::dsp::random::Random;
+use gstaudiosync::playout::Gains;
 use gstaudiosync::sim::card::Model;
-use gstaudiosync::syncaudiosink::playout::Gains;
 use gstaudiosync::timing::nanoseconds;
 
 use crate::support::MS;
@@ -310,10 +310,10 @@ fn by_its_own_clock_no_bit_changes_and_none_is_lost_to_a_pause() {
 fn its_own_clock_tells_the_sample_being_heard_also_after_an_underrun() {
     let mut stage = Stage::new(card(100.0)).by_own_clock();
     stage.run_until(2.0);
-    let before = stage.report().card_clock.unwrap();
+    let before = stage.report().card_clock.unwrap().since_origin.line;
     stage.now += 0.3;
     stage.run_until(4.0);
-    let clock = stage.report().card_clock.unwrap();
+    let clock = stage.report().card_clock.unwrap().since_origin.line;
     assert_below((clock.at(4.0) - before.at(4.0)).abs(), 10e-6);
     assert!(
         stage

@@ -1,5 +1,6 @@
 //! What several test files share.
 
+pub mod island;
 #[cfg(feature = "cli")]
 pub mod program;
 pub mod pulse_server;
@@ -123,4 +124,25 @@ pub fn seeded(cases: u32) -> proptest::test_runner::Config {
         failure_persistence: None,
         ..Default::default()
     }
+}
+
+/// The first timestamp and all samples that reach the `appsink` named `sink`.
+pub fn samples(pipeline: &gst::Pipeline) -> (gst::ClockTime, Vec<f32>) {
+    let sink: gst_app::AppSink = pipeline.by_name("sink").unwrap().downcast().unwrap();
+    pipeline.set_state(gst::State::Playing).unwrap();
+    let buffers: Vec<_> = std::iter::from_fn(|| sink.pull_sample().ok()?.buffer_owned()).collect();
+    pipeline.set_state(gst::State::Null).unwrap();
+    let bytes: Vec<u8> = buffers
+        .iter()
+        .flat_map(|b| b.map_readable().unwrap().to_vec())
+        .collect();
+    (
+        buffers[0].pts().unwrap(),
+        bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|b| f32::from_ne_bytes(*b))
+            .collect(),
+    )
 }

@@ -68,7 +68,7 @@ impl Speaker {
         (quarter..tape.len().saturating_sub(quarter + 1))
             .filter(crossing)
             .map(|n| {
-                monotonic::to_system(air.when(n as f64 + tape[n] / (tape[n] - tape[n + 1])))
+                monotonic::system_clock().at(air.when(n as f64 + tape[n] / (tape[n] - tape[n + 1])))
                     - MS / 2
             })
             .collect()

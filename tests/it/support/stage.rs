@@ -10,11 +10,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use gstaudiosync::device::{Device, Fault, Format};
-use gstaudiosync::sim::card::{Card, Model};
-use gstaudiosync::syncaudiosink::playout::{
+use gstaudiosync::playout::{
     self, Chunk, Engine, Exchange, Report, Schedule, Stamp, Timebase, Writer,
 };
-use gstaudiosync::timing::{ClockTracker, Line, nanoseconds};
+use gstaudiosync::sim::card::{Card, Model};
+use gstaudiosync::timing::{ClockEstimate, ClockTracker, nanoseconds};
 
 thread_local!(static HEAP_CALLS: Cell<u64> = const { Cell::new(0) });
 
@@ -78,8 +78,12 @@ impl Stage {
         };
         let mut device = card.open().unwrap();
         device.configure(&format).unwrap();
-        let (writer, engine, exchange) =
-            playout::connect(Box::new(device), format, 20 * period, Line::IDENTITY);
+        let (writer, engine, exchange) = playout::connect(
+            Box::new(device),
+            format,
+            20 * period,
+            ClockEstimate::exact(0),
+        );
         Self {
             card,
             format,

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
 use gst::prelude::*;
-use gstaudiosync::driftmeasure::{MAX_CHANNELS, RATES};
+use gstaudiosync::pcm::{MAX_CHANNELS, RATES};
 
 use crate::files;
 use crate::pipeline::{self, make};

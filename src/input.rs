@@ -1,8 +1,8 @@
 //! Turns a buffer into a chunk for the ring: decoded, clipped, with timelines applied, and routed.
 
-use super::playout::{Baked, Chunk, Gains, Stamp};
 use crate::element::{self, frame_at, frame_time};
 use crate::pcm;
+use crate::playout::{Baked, Chunk, Gains, Stamp};
 
 pub type Segment = gst::FormattedSegment<gst::ClockTime>;
 
@@ -45,6 +45,15 @@ impl Input {
     pub fn flush(&mut self) {
         self.reader.reset();
         self.position = Default::default();
+    }
+
+    /// The stamp of the last chunk, going by the frames before it.
+    pub fn counted_stamp(&self, chunk: &Chunk) -> Stamp {
+        let (pts, frames) = self.position;
+        let first = frames - (chunk.samples.len() / self.route.len()) as u64;
+        let time =
+            element::signed(pts.saturating_add(frame_time(first, self.reader.info().rate())));
+        Stamp { pts: time, time }
     }
 
     /// Without a `segment`, upstream counts in bytes and its timestamps mean nothing.

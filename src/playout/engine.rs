@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::player::{BLOCK, Due, Player};
-use super::{Exchange, Report, Timebase, dither};
+use super::{Exchange, Report, Timebase};
 use crate::device::{Device, Fault, Format, Status};
 use crate::dsp::random::Random;
 use crate::pcm;
-use crate::timing::{CardTracker, Estimate, Line, nanoseconds};
+use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, nanoseconds};
 
 /// Seconds without progress after which a device is given up.
 const GIVE_UP: f64 = 5.0;
@@ -28,7 +28,7 @@ pub struct Engine {
     written: Option<u64>,
     /// The card's clock less the seconds played, once that is settled after a start.
     clock_offset: Option<f64>,
-    card_clock: Line,
+    card_clock: ClockEstimate,
     /// The `starts` for which the card's clock has waited.
     held_for: Option<u64>,
     /// A frame of the ring, and the device's frame by which it will have been heard.
@@ -45,7 +45,7 @@ impl Engine {
         format: Format,
         player: Player,
         exchange: Arc<Exchange>,
-        card_clock: Line,
+        card_clock: ClockEstimate,
     ) -> Self {
         Self {
             last_progress: device.now(),
@@ -168,10 +168,7 @@ impl Engine {
                 let frames = part.len() / format.frame_size();
                 let samples = &mut block[..frames * format.channels];
                 player.render(samples, due);
-                if format.sample == gst_audio::AUDIO_FORMAT_S16 {
-                    dither::for_16_bits(samples, random);
-                }
-                pcm::encode(format.sample, samples, part);
+                pcm::encode_dithered(format.sample, samples, part, random);
                 due = due.map(|due| due.after(frames));
             }
         })?;
@@ -191,15 +188,15 @@ impl Engine {
         // After a restart the clock goes on as if the card had never stopped.
         let offset = *self
             .clock_offset
-            .get_or_insert(self.card_clock.at(card.line.x) - card.line.y);
-        self.card_clock = Line {
+            .get_or_insert(self.card_clock.since_origin.line.at(card.line.x) - card.line.y);
+        self.card_clock.since_origin.line = Line {
             y: card.line.y + offset,
             ..card.line
         };
         let schedule = self.player.schedule();
         match schedule.timebase {
             Timebase::Card => Some(Due {
-                origin: schedule.zero.saturating_neg(),
+                origin: self.card_clock.origin.saturating_sub(schedule.zero),
                 seconds: played + offset,
                 step: 1.0 / rate,
                 uncertainty: (0.0, 0.0),

@@ -152,7 +152,7 @@ impl Player {
         Some((due.position(&anchor) - self.spent.ceil().max(start as f64)) * anchor.step)
     }
 
-    /// Fills `output` with at most [`BLOCK`] frames. Without `due`, the time is unknown.
+    /// Fills `output`. Without `due`, the time is unknown.
     pub fn render(&mut self, mut output: &mut [f64], mut due: Option<Due>) {
         while !output.is_empty() {
             let frames = match self.voice.take() {
@@ -299,7 +299,7 @@ impl Player {
 
     /// Plays up to the end of `output`, of the run or of the fade. Returns the number of frames.
     fn play(&mut self, mut voice: Voice, output: &mut [f64], due: Option<&Due>) -> usize {
-        let mut frames = output.len() / self.channels;
+        let mut frames = (output.len() / self.channels).min(BLOCK);
         match (self.run, due.filter(|_| self.schedule.playing)) {
             (Some((anchor, _)), Some(due)) if !voice.leaving => {
                 self.steer(&mut voice, &anchor, due, frames)

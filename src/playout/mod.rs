@@ -9,7 +9,6 @@
 //!
 //! The ring holds audio without its gaps. An [`Anchor`] says when a frame of it is due.
 
-mod dither;
 mod engine;
 mod gain;
 mod placement;
@@ -21,10 +20,11 @@ use std::sync::{Arc, Mutex};
 
 pub use engine::Engine;
 pub use gain::{Baked, Gains};
+pub use player::{Due, Player};
 pub use writer::{Chunk, Stamp, Writer};
 
 use crate::device::{Device, Format};
-use crate::timing::{ClockEstimate, Line};
+use crate::timing::ClockEstimate;
 
 /// Ties a frame of the ring to a running time.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,8 +82,8 @@ pub struct Report {
     pub horizon: Option<i64>,
     /// Frames of the ring before this one have been heard or dropped.
     pub finished: u64,
-    /// The card's own clock against the local time, in seconds.
-    pub card_clock: Option<Line>,
+    /// The card's own clock against the local time.
+    pub card_clock: Option<ClockEstimate>,
     /// Seconds from writing a frame to hearing it, when the device is full.
     pub device_latency: f64,
     /// Seconds by which the audio is late, and the uncertainty of that.
@@ -108,11 +108,16 @@ pub fn connect(
     device: Box<dyn Device>,
     format: Format,
     ring: usize,
-    card_clock: Line,
+    card_clock: ClockEstimate,
 ) -> (Writer, Engine, Arc<Exchange>) {
     let exchange = Arc::new(Exchange::default());
-    let (inlet, outlet) = ring::new(ring, format.channels);
-    let player = player::Player::new(outlet, &format);
+    let (writer, player) = pair(&format, ring);
     let engine = Engine::new(device, format, player, exchange.clone(), card_clock);
-    (Writer::new(inlet, &format), engine, exchange)
+    (writer, engine, exchange)
+}
+
+/// The two ends of a ring of `frames` frames, for playing into something that is not a device.
+pub fn pair(format: &Format, frames: usize) -> (Writer, Player) {
+    let (inlet, outlet) = ring::new(frames, format.channels);
+    (Writer::new(inlet, format), Player::new(outlet, format))
 }

@@ -1,0 +1,194 @@
+//! The `sink` pad: takes music into the mixer's ring.
+
+use std::sync::MutexGuard;
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+
+use super::imp::LighthouseSync;
+use super::mixer::Mixer;
+use crate::device::Format;
+use crate::input::{Input, Segment};
+
+/// Seconds of music that can wait: the longest live latency and correction together.
+const RING: usize = 14;
+/// Seconds that music which is not live is decoded ahead.
+const READ_AHEAD: usize = 1;
+const PERIODS_A_SECOND: usize = 50;
+
+#[derive(Default)]
+pub struct Music {
+    pub mixer: Option<Mixer>,
+    /// The caps of the mixer, until they have been sent on.
+    pub new_caps: Option<gst::Caps>,
+    input: Option<Input>,
+    segment: Option<Segment>,
+    /// Whether upstream is live, once the first buffer has come.
+    pub live: Option<bool>,
+    pub ended: bool,
+    flushing: bool,
+    /// Why nothing more goes out.
+    pub stopped: Option<gst::FlowError>,
+    pub playing: bool,
+    /// What the pipeline adds to every timestamp.
+    pub latency: gst::ClockTime,
+}
+
+impl LighthouseSync {
+    pub(super) fn music(&self) -> MutexGuard<'_, Music> {
+        self.music.lock().unwrap()
+    }
+
+    /// Waits until `done`, which the output task or a change of state brings about.
+    fn wait_for_output(
+        &self,
+        mut done: impl FnMut(&mut Mixer, bool) -> bool,
+    ) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let mut music = self.music();
+        loop {
+            if let Some(flow) = music
+                .stopped
+                .or(music.flushing.then_some(gst::FlowError::Flushing))
+            {
+                return Err(flow);
+            }
+            let live = music.live == Some(true);
+            if music.mixer.as_mut().is_none_or(|mixer| done(mixer, live)) {
+                return Ok(gst::FlowSuccess::Ok);
+            }
+            music = self.progress.wait(music).unwrap();
+        }
+    }
+
+    fn pump(mixer: &mut Mixer, live: bool) -> bool {
+        mixer
+            .writer
+            .pump(mixer.format.rate as usize * if live { RING } else { READ_AHEAD })
+    }
+
+    fn start_with_first_audio(&self) -> Result<(), gst::FlowError> {
+        if self.music().live.is_none() {
+            let mut query = gst::query::Latency::new();
+            let live = self.sinkpad.peer_query(&mut query) && query.result().0;
+            self.music().live = Some(live);
+            self.start_output().map_err(|_| gst::FlowError::Flushing)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn music_chain(
+        &self,
+        buffer: &gst::Buffer,
+    ) -> Result<gst::FlowSuccess, gst::FlowError> {
+        self.start_with_first_audio()?;
+        let accepted = {
+            let Music {
+                mixer,
+                input,
+                segment,
+                ..
+            } = &mut *self.music();
+            let (mixer, input) = mixer
+                .as_mut()
+                .zip(input.as_mut())
+                .ok_or(gst::FlowError::NotNegotiated)?;
+            input.chunk(buffer, segment.as_ref(), &[]).map(|mut chunk| {
+                // Even without timestamps, each frame has its one place on the group's timeline.
+                chunk.stamp = chunk.stamp.or(Some(input.counted_stamp(&chunk)));
+                mixer.writer.accept(chunk, mixer.horizon);
+            })
+        };
+        if let Err(why) = accepted {
+            gst::element_imp_error!(
+                self,
+                gst::StreamError::Format,
+                ("Cannot play the audio: {why}")
+            );
+            return Err(gst::FlowError::Error);
+        }
+        self.wait_for_output(Self::pump)
+    }
+
+    fn set_music_caps(&self, caps: &gst::CapsRef) -> bool {
+        let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
+            return false;
+        };
+        let (rate, channels) = (info.rate(), info.channels() as usize);
+        // Another rate or sample format is converted, which leaves no gap between two tracks.
+        let kept = self
+            .music()
+            .mixer
+            .as_ref()
+            .map(|mixer| mixer.format.channels)
+            .filter(|&kept| kept == channels || channels == 1);
+        if kept.is_none() {
+            self.music()
+                .mixer
+                .iter_mut()
+                .for_each(|mixer| mixer.writer.end_run());
+            // A flush ends the wait, and empties the ring just as well.
+            let _ =
+                self.wait_for_output(|mixer, live| Self::pump(mixer, live) && mixer.is_drained());
+            let (period, buffer) = (rate as usize / PERIODS_A_SECOND, rate as usize * RING);
+            let mixer = Mixer::new(Format {
+                sample: info.format(),
+                rate,
+                channels,
+                period,
+                buffer,
+            });
+            let mut music = self.music();
+            (music.mixer, music.new_caps) = (Some(mixer), Some(caps.to_owned()));
+        }
+        let route = (0..kept.unwrap_or(channels))
+            .map(|channel| channel % channels)
+            .collect();
+        self.music().input = Some(Input::new(info, route));
+        true
+    }
+
+    /// The output is one unbroken stream, so segments, gaps and flushes end here.
+    pub(super) fn music_event(&self, event: gst::Event) -> bool {
+        match event.view() {
+            gst::EventView::Caps(caps) => return self.set_music_caps(caps.caps()),
+            gst::EventView::Segment(segment) => {
+                self.music().segment = segment.segment().downcast_ref().cloned()
+            }
+            gst::EventView::Gap(_) => return self.start_with_first_audio().is_ok(),
+            gst::EventView::FlushStart(_) => self.music().flushing = true,
+            gst::EventView::FlushStop(_) => {
+                let Music {
+                    mixer,
+                    input,
+                    flushing,
+                    ended,
+                    ..
+                } = &mut *self.music();
+                (*flushing, *ended) = (false, false);
+                mixer
+                    .iter_mut()
+                    .for_each(|mixer| mixer.flushed = mixer.writer.flush());
+                input.iter_mut().for_each(Input::flush);
+            }
+            gst::EventView::Eos(_) if self.music().live.is_some() => {
+                self.music()
+                    .mixer
+                    .iter_mut()
+                    .for_each(|mixer| mixer.writer.end_run());
+                let written = self.wait_for_output(Self::pump).is_ok();
+                self.music().ended = written;
+            }
+            gst::EventView::StreamStart(_) if self.music().live.is_some() => {
+                self.music().ended = false
+            }
+            gst::EventView::StreamStart(_) | gst::EventView::Eos(_) => {
+                return self.srcpad.push_event(event);
+            }
+            // Pushing it from here would wait for the output task, which may wait for preroll.
+            _ if event.is_serialized() => self.events.lock().unwrap().push(event),
+            _ => return self.srcpad.push_event(event),
+        }
+        self.progress.notify_all();
+        true
+    }
+}

@@ -1,0 +1,87 @@
+//! A GStreamer clock that shows an estimate of some other clock, and never goes back.
+
+use std::sync::Mutex;
+
+use gst::glib;
+use gst::subclass::prelude::*;
+
+use crate::monotonic;
+use crate::timing::ClockEstimate;
+
+/// Gives the latest estimate, if it has one.
+pub type Source = Box<dyn Fn() -> Option<ClockEstimate> + Send>;
+
+glib::wrapper! {
+    pub struct LineClock(ObjectSubclass<Imp>) @extends gst::SystemClock, gst::Clock, gst::Object;
+}
+
+impl LineClock {
+    /// It shows the system clock's time until it is given something to follow.
+    pub fn new(name: &str) -> Self {
+        glib::Object::builder()
+            .property("name", name)
+            .property("clock-type", gst::ClockType::Other)
+            .build()
+    }
+
+    /// Without a source, it runs on at its last rate.
+    pub fn follow(&self, source: Option<Source>) {
+        let mut state = self.imp().0.lock().unwrap();
+        state.refresh();
+        state.source = source;
+    }
+
+    pub fn has_been_read(&self) -> bool {
+        self.imp().0.lock().unwrap().shown > 0
+    }
+
+    pub fn estimate(&self) -> ClockEstimate {
+        self.imp().0.lock().unwrap().refresh()
+    }
+}
+
+struct State {
+    source: Option<Source>,
+    estimate: ClockEstimate,
+    shown: i64,
+}
+
+impl State {
+    fn refresh(&mut self) -> ClockEstimate {
+        self.estimate = self
+            .source
+            .as_ref()
+            .and_then(|source| source())
+            .unwrap_or(self.estimate);
+        self.estimate
+    }
+}
+
+pub struct Imp(Mutex<State>);
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstAudioSyncClock";
+    type Type = LineClock;
+    type ParentType = gst::SystemClock;
+
+    fn new() -> Self {
+        Self(Mutex::new(State {
+            source: None,
+            estimate: monotonic::system_clock(),
+            shown: 0,
+        }))
+    }
+}
+
+impl ObjectImpl for Imp {}
+impl GstObjectImpl for Imp {}
+impl SystemClockImpl for Imp {}
+
+impl ClockImpl for Imp {
+    fn internal_time(&self) -> gst::ClockTime {
+        let mut state = self.0.lock().unwrap();
+        state.shown = state.refresh().at(monotonic::now()).max(state.shown);
+        gst::ClockTime::from_nseconds(state.shown as u64)
+    }
+}

@@ -1,0 +1,112 @@
+//! The arrival detector on public recordings, which are not part of this repository.
+//!
+//! `AUDIOSYNC_RECORDINGS=FOLDER scripts/test --ignored` runs these. docs/figures.md lists the files.
+
+use std::path::{Path, PathBuf};
+
+use gst::prelude::*;
+use gstaudiosync::dsp::energy;
+use gstaudiosync::dsp::random::Random;
+use gstaudiosync::lighthousesync::group::plan::blink_wave;
+use gstaudiosync::lighthousesync::group::watcher::Ear;
+
+use crate::support::launch;
+
+/// 0.3 ms at 48 kHz.
+const TOLERANCE: f64 = 14.4;
+/// Where the direct sound is in each room's response.
+const ONSET: usize = 96;
+
+fn folder(name: &str) -> PathBuf {
+    Path::new(&std::env::var_os("AUDIOSYNC_RECORDINGS").expect("AUDIOSYNC_RECORDINGS is set"))
+        .join(name)
+}
+
+fn wav_files(name: &str) -> Vec<PathBuf> {
+    let all = folder(name)
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> = all
+        .filter(|path| path.extension().is_some_and(|extension| extension == "wav"))
+        .collect();
+    files.sort();
+    files
+}
+
+fn read(path: &Path) -> Vec<f32> {
+    let pipeline = launch(
+        "filesrc name=file ! wavparse ! audioconvert ! audioresample ! audio/x-raw,format=F32LE,rate=48000,channels=1 \
+         ! appsink name=sink sync=false",
+    );
+    pipeline
+        .by_name("file")
+        .unwrap()
+        .set_property("location", path.to_str());
+    crate::support::samples(&pipeline).1
+}
+
+fn convolve(sound: &[f32], response: &[f32]) -> Vec<f32> {
+    let mut heard = vec![0.0; sound.len() + response.len()];
+    for (start, gain) in sound.iter().enumerate() {
+        heard[start..]
+            .iter_mut()
+            .zip(response)
+            .for_each(|(sum, x)| *sum += gain * x);
+    }
+    heard
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn in_real_rooms_under_speech_and_music_an_arrival_is_right_or_refused() {
+    const WINDOW: usize = 46_560;
+    let (mut ear, mut random) = (Ear::new(blink_wave(48_000), 48_000), Random::new(1));
+    let disturbances: Vec<Vec<f32>> = wav_files("audio").iter().map(|path| read(path)).collect();
+    let (mut found, mut tried, mut wrong) = (0, 0, Vec::new());
+    for room in wav_files("rooms") {
+        let (blink, found_before) = (convolve(&blink_wave(48_000), &read(&room)), found);
+        let blink_power = energy(&blink) / blink_wave(48_000).len() as f64;
+        for disturbance in disturbances.iter().cycle().take(100) {
+            let from = random.between(0.0, (disturbance.len() - WINDOW) as f64) as usize;
+            let mut heard = disturbance[from..][..WINDOW].to_vec();
+            let gain = (blink_power * WINDOW as f64 / energy(&heard)).sqrt() as f32;
+            heard.iter_mut().for_each(|sample| *sample *= gain);
+            let start = random.between(6000.0, 25_000.0) as usize;
+            heard[start..]
+                .iter_mut()
+                .zip(&blink)
+                .for_each(|(sum, x)| *sum += x);
+
+            let error = ear
+                .find(heard)
+                .map(|position| position - (start + ONSET) as f64);
+            wrong.extend(
+                error
+                    .filter(|error| error.abs() > TOLERANCE)
+                    .map(|error| (room.clone(), error)),
+            );
+            (found, tried) = (found + usize::from(error.is_some()), tried + 1);
+        }
+        println!("{}: {} found", room.display(), found - found_before);
+    }
+    println!("{found} of {tried} found, {} wrong", wrong.len());
+    assert!(wrong.is_empty() && 2 * found > tried, "{wrong:?}");
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn both_real_speakers_are_found_at_their_interval() {
+    const INTERVAL: usize = 391_270;
+    let (sweep, heard) = (
+        read(&folder("sweeps/sweep.wav")),
+        read(&folder("sweeps/room-FL_FR-left.wav")),
+    );
+    let mut ear = Ear::new(sweep.clone(), 48_000);
+    let [first, second] = [90_000, 90_000 + INTERVAL].map(|from| {
+        ear.find(heard[from..][..sweep.len() + 60_000].to_vec())
+            .unwrap()
+    });
+    println!("the interval is off by {:.0} µs", (second - first) / 0.048);
+    assert!((second - first).abs() <= TOLERANCE);
+}
