@@ -328,7 +328,9 @@ impl DriftMeasure {
 
 #[glib::object_subclass]
 impl ObjectSubclass for DriftMeasure {
-    const NAME: &'static str = "GstAudioSyncDriftMeasure";
+    const NAME: &'static str = "GstDriftMeasure";
+    // The C element has the same type name, which gives instances the same default names.
+    const ALLOW_NAME_CONFLICT: bool = true;
     type Type = super::DriftMeasure;
     type ParentType = gst::Element;
 

@@ -183,7 +183,7 @@ impl DriftTestSrc {
 
 #[glib::object_subclass]
 impl ObjectSubclass for DriftTestSrc {
-    const NAME: &'static str = "GstAudioSyncDriftTestSrc";
+    const NAME: &'static str = "GstDriftTestSrc";
     type Type = super::DriftTestSrc;
     type ParentType = gst_base::BaseSrc;
 }

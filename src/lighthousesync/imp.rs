@@ -184,14 +184,12 @@ impl LighthouseSync {
 
 #[glib::object_subclass]
 impl ObjectSubclass for LighthouseSync {
-    const NAME: &'static str = "GstAudioSyncLighthouse";
+    const NAME: &'static str = "GstLighthouseSync";
     type Type = super::LighthouseSync;
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
-        let pad = |name: &str| {
-            Self::pad_builder(&class.pad_template(name).unwrap()).flags(gst::PadFlags::PROXY_CAPS)
-        };
+        let pad = |name: &str| Self::pad_builder(&class.pad_template(name).unwrap());
         let sinkpad = pad("sink")
             .chain_function(|_, parent, buffer| {
                 Self::catch_panic_pad_function(
@@ -203,9 +201,8 @@ impl ObjectSubclass for LighthouseSync {
             .event_function(|_, parent, event| {
                 Self::catch_panic_pad_function(parent, || false, |imp| imp.music_event(event))
             })
-            .query_function(|pad, parent, query| {
-                // A serialised query would have to wait for the output task, and needs nothing of it.
-                !query.is_serialized() && gst::Pad::query_default(pad, parent, query)
+            .query_function(|_, parent, query| {
+                Self::catch_panic_pad_function(parent, || false, |imp| imp.music_query(query))
             })
             .build();
         let srcpad = pad("src")

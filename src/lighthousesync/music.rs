@@ -34,6 +34,14 @@ pub struct Music {
     pub latency: gst::ClockTime,
 }
 
+fn without_rate(caps: &gst::CapsRef) -> gst::Caps {
+    let mut caps = caps.to_owned();
+    caps.make_mut()
+        .iter_mut()
+        .for_each(|fields| fields.remove_field("rate"));
+    caps
+}
+
 impl LighthouseSync {
     pub(super) fn music(&self) -> MutexGuard<'_, Music> {
         self.music.lock().unwrap()
@@ -109,11 +117,42 @@ impl LighthouseSync {
         self.wait_for_output(Self::pump)
     }
 
+    /// Whatever downstream takes, at any rate: the music is resampled in any case.
+    pub(super) fn music_query(&self, query: &mut gst::QueryRef) -> bool {
+        if let gst::QueryViewMut::Caps(answer) = query.view_mut() {
+            let template = self.sinkpad.pad_template_caps();
+            let mut caps = self.srcpad.peer_query_caps(Some(&template));
+            caps.merge(without_rate(&caps).intersect(&template));
+            let filtered = answer
+                .filter()
+                .map(|filter| filter.intersect_with_mode(&caps, gst::CapsIntersectMode::First));
+            answer.set_result(&filtered.unwrap_or(caps));
+            return true;
+        }
+        // A serialised query would have to wait for the output task, and needs nothing of it.
+        !query.is_serialized() && gst::Pad::query_default(&self.sinkpad, Some(&*self.obj()), query)
+    }
+
+    /// `caps` with the nearest rate that downstream takes.
+    fn output_caps(&self, caps: &gst::CapsRef, rate: u32) -> Option<(gst::Caps, u32)> {
+        let mut output = self.srcpad.peer_query_caps(Some(
+            &without_rate(caps).intersect(&self.srcpad.pad_template_caps()),
+        ));
+        output.truncate();
+        output
+            .make_mut()
+            .structure_mut(0)?
+            .fixate_field_nearest_int("rate", rate as i32);
+        output.fixate();
+        let rate = output.structure(0)?.get::<i32>("rate").ok()?;
+        Some((output, rate as u32))
+    }
+
     fn set_music_caps(&self, caps: &gst::CapsRef) -> bool {
         let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
             return false;
         };
-        let (rate, channels) = (info.rate(), info.channels() as usize);
+        let channels = info.channels() as usize;
         // Another rate or sample format is converted, which leaves no gap between two tracks.
         let kept = self
             .music()
@@ -122,6 +161,9 @@ impl LighthouseSync {
             .map(|mixer| mixer.format.channels)
             .filter(|&kept| kept == channels || channels == 1);
         if kept.is_none() {
+            let Some((caps, rate)) = self.output_caps(caps, info.rate()) else {
+                return false;
+            };
             self.music()
                 .mixer
                 .iter_mut()
@@ -138,7 +180,7 @@ impl LighthouseSync {
                 buffer,
             });
             let mut music = self.music();
-            (music.mixer, music.new_caps) = (Some(mixer), Some(caps.to_owned()));
+            (music.mixer, music.new_caps) = (Some(mixer), Some(caps));
         }
         let route = (0..kept.unwrap_or(channels))
             .map(|channel| channel % channels)

@@ -21,14 +21,28 @@ use crate::timing::seconds;
 const LEAD: i64 = 300 * MS;
 /// Output that has fallen this far behind its time skips ahead.
 const BEHIND: i64 = 200 * MS;
-/// Periods in a row with late live music before the user is warned.
-const LATE_PERIODS: u32 = 100;
+/// How often live music is checked for being late, and how many times in a row it may be.
+const REVIEW: (gst::ClockTime, u32) = (gst::ClockTime::from_mseconds(500), 4);
 
 struct Task {
     random: Random,
     prerolled: bool,
     late_frames: u64,
-    late_periods: u32,
+    late_reviews: u32,
+    next_review: gst::ClockTime,
+}
+
+impl Task {
+    /// True once for each spell of lateness that has gone on for too long.
+    fn has_been_late(&mut self, now: gst::ClockTime, late_frames: u64) -> bool {
+        if now < self.next_review {
+            return false;
+        }
+        let more = late_frames > std::mem::replace(&mut self.late_frames, late_frames);
+        (self.next_review, self.late_reviews) =
+            (now + REVIEW.0, if more { self.late_reviews + 1 } else { 0 });
+        self.late_reviews == REVIEW.1
+    }
 }
 
 fn lead(music: &Music) -> i64 {
@@ -49,7 +63,8 @@ impl LighthouseSync {
             random: Random::new(1),
             prerolled: false,
             late_frames: 0,
-            late_periods: 0,
+            late_reviews: 0,
+            next_review: gst::ClockTime::ZERO,
         };
         self.srcpad.start_task(move || {
             let Some(element) = element.upgrade() else {
@@ -164,20 +179,11 @@ impl LighthouseSync {
             false => Some(orders.start? + delay),
         });
         let mut samples = mixer.render(moment, zero, orders.as_ref());
-        let more_late =
-            mixer.late_frames() > std::mem::replace(&mut task.late_frames, mixer.late_frames());
+        let late_frames = mixer.late_frames();
         drop(music);
         self.progress.notify_all();
 
-        task.late_periods = if more_late {
-            task.late_periods + 2
-        } else {
-            task.late_periods.saturating_sub(1)
-        };
-        if live
-            && more_late
-            && (2 * LATE_PERIODS..2 * LATE_PERIODS + 2).contains(&task.late_periods)
-        {
+        if live && task.has_been_late(pts, late_frames) {
             let milliseconds = 1e3 * seconds(orders.map_or(0, |orders| orders.live_latency));
             self.warn(&format!("Live music comes too late and is dropped; raise the coordinator's live-latency from {milliseconds:.0} ms"));
         }

@@ -12,7 +12,7 @@ use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, nanoseconds};
 /// Seconds without progress after which a device is given up.
 const GIVE_UP: f64 = 5.0;
 const RETRY: f64 = 0.02;
-const LONGEST_PAUSE: f64 = 0.02;
+const LONGEST_PAUSE: f64 = 0.025;
 /// A noisy card is read each millisecond, for this many readings at most.
 const NOISY_READINGS: u32 = 15_000;
 /// The longest that the card's clock waits for audio that is starting, beyond the device's buffer.
@@ -34,6 +34,8 @@ pub struct Engine {
     /// A frame of the ring, and the device's frame by which it will have been heard.
     finishing: (u64, u64),
     last_progress: f64,
+    /// Whether the last turn left room in the device, for want of audio.
+    hungry: bool,
     block: Vec<f64>,
     random: Random,
     report: Report,
@@ -56,6 +58,7 @@ impl Engine {
             exchange,
             card: CardTracker::new(format.rate),
             written: None,
+            hungry: false,
             clock_offset: None,
             card_clock,
             held_for: None,
@@ -111,7 +114,12 @@ impl Engine {
     /// Readings come thickly while little is known, and never in step with the card's own steps.
     fn pause(&mut self) -> f64 {
         // Waking costs more than the work, so it is done as seldom as is safe.
-        let steady = self.format.buffer as f64 / self.rate() / 3.0;
+        let frames = if self.hungry {
+            self.format.period / 2
+        } else {
+            self.format.buffer / 4
+        };
+        let steady = frames as f64 / self.rate();
         let readings = self.card.readings();
         let learning = 100e-6 + 10e-6 * f64::from(readings);
         let vague = readings < NOISY_READINGS && self.report.error.1 > 1e-6;
@@ -172,7 +180,7 @@ impl Engine {
                 due = due.map(|due| due.after(frames));
             }
         })?;
-        self.written = Some(written + frames as u64);
+        (self.written, self.hungry) = (Some(written + frames as u64), frames < status.room);
         if frames > 0 {
             self.last_progress = self.device.now();
         }

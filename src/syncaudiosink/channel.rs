@@ -59,7 +59,7 @@ mod imp {
 
     #[glib::object_subclass]
     impl ObjectSubclass for Channel {
-        const NAME: &'static str = "GstAudioSyncSinkChannel";
+        const NAME: &'static str = "GstSyncAudioSinkChannel";
         type Type = super::Channel;
         type ParentType = gst::Object;
 

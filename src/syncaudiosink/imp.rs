@@ -206,7 +206,7 @@ impl SyncAudioSink {
 
 #[glib::object_subclass]
 impl ObjectSubclass for SyncAudioSink {
-    const NAME: &'static str = "GstAudioSyncSink";
+    const NAME: &'static str = "GstSyncAudioSink";
     type Type = super::SyncAudioSink;
     type ParentType = gst_audio::AudioBaseSink;
     type Interfaces = (gst::ChildProxy, gst_audio::StreamVolume);

@@ -62,10 +62,10 @@ impl SyncAudioSink {
             )
         };
         if first {
-            let least = self
-                .latency_range()
-                .map_or(gst::ClockTime::ZERO, |(_, _, min, _)| min);
-            self.change(|state| state.transport.least_latency = Some(least));
+            let (_, live, least, _) = self.latency_range().unwrap_or_default();
+            self.change(|state| {
+                (state.transport.upstream_live, state.transport.least_latency) = (live, Some(least))
+            });
         }
         let timelines = self.timelines();
         let chunk = (self
@@ -106,15 +106,14 @@ impl SyncAudioSink {
 
     /// Frames that the ring is filled to. When pulling, only what the device is about to need.
     fn fill_limit(&self, state: &State) -> usize {
-        let session = state.session.as_ref();
-        session.map_or(0, |s| {
-            sinc::TAPS
-                + if self.puller.is_active() {
-                    2 * s.segment
-                } else {
-                    s.ring
-                }
-        })
+        let frames =
+            |session: &Session| match (self.puller.is_active(), state.transport.upstream_live) {
+                (true, _) => 2 * session.segment,
+                // Live audio comes a whole ring ahead, and must not wait for the device's next bite.
+                (_, true) => session.ring + session.setup.format.buffer,
+                _ => session.ring,
+            };
+        state.session.as_ref().map_or(0, frames) + sinc::TAPS
     }
 
     fn pump(&self, state: &mut State) -> bool {

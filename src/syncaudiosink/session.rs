@@ -13,6 +13,8 @@ use crate::timing::ClockEstimate;
 /// Seconds. Below the first, no thread wakes in time; above the second, memory is the limit.
 const SEGMENT_LIMITS: (f64, f64) = (0.0005, 1.0);
 const MAX_RING: f64 = 60.0;
+/// Seconds in the device: enough for a busy machine, and little for a change of volume to wait.
+const DEVICE_BUFFER: f64 = 0.08;
 /// Above ordinary threads, below sound servers and interrupt handlers.
 const PRIORITY: i32 = 10;
 
@@ -55,7 +57,7 @@ impl Session {
             rate: info.rate(),
             channels: info.channels() as usize,
             period: segment,
-            buffer: ((ring / 4).min(frames(0.5)) / segment).max(3) * segment,
+            buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(3) * segment,
         };
         let setup = device
             .as_mut()
@@ -66,8 +68,12 @@ impl Session {
         // A device that takes larger bites than were asked for needs as much in the ring.
         let segment = segment.max(setup.format.period);
         let ring = ring.max(2 * segment);
-        let (writer, engine, exchange) =
-            playout::connect(device, setup.format, ring + sinc::TAPS, card_clock);
+        let (writer, engine, exchange) = playout::connect(
+            device,
+            setup.format,
+            ring + setup.format.buffer + sinc::TAPS,
+            card_clock,
+        );
         let signals = Arc::new(Signals::default());
         let thread = thread::Builder::new()
             .name("syncaudio-device".to_owned())

@@ -23,6 +23,7 @@ pub struct Transport {
     /// latency that this sink can do.
     pub latency_configured: bool,
     pub least_latency: Option<gst::ClockTime>,
+    pub upstream_live: bool,
     /// Seconds, as last reported.
     pub device_latency: f64,
     /// The card's time at running time zero and at the last pause, for when there is no syncing.

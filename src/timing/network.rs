@@ -8,7 +8,11 @@ use std::collections::VecDeque;
 
 use super::{ClockEstimate, Tracker, seconds};
 
+/// Exchanges in a batch, and the same where delays vary by more than `RESTLESS` seconds. The error
+/// of a minimum falls with their number, but that of an average only with its root.
 const BATCH: u32 = 16;
+const LONG_BATCH: u32 = 48;
+const RESTLESS: f64 = 500e-6;
 const SETTLING_BATCHES: u32 = 4;
 /// Batches over which the shortest round trip is taken.
 const ROUND_TRIPS: usize = 16;
@@ -24,7 +28,7 @@ pub struct Exchange {
     pub received: f64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct NetworkTracker {
     tracker: Tracker,
     origin: Option<i64>,
@@ -32,28 +36,15 @@ pub struct NetworkTracker {
     bounds: (f64, f64),
     count: u32,
     batch_start: f64,
+    /// Of the round trips in this batch.
+    total: f64,
     round_trips: VecDeque<f64>,
-}
-
-impl Default for NetworkTracker {
-    fn default() -> Self {
-        Self {
-            tracker: Tracker::with_skew_within(SKEW_PRIOR),
-            origin: None,
-            bounds: (0.0, 0.0),
-            count: 0,
-            batch_start: 0.0,
-            round_trips: VecDeque::new(),
-        }
-    }
 }
 
 impl NetworkTracker {
     pub fn update(&mut self, exchange: Exchange) {
-        let (origin, line) = (
-            *self.origin.get_or_insert(exchange.arrived),
-            self.tracker.estimate().line,
-        );
+        let origin = *self.origin.get_or_insert(exchange.arrived);
+        let line = self.tracker.estimate().line;
         let ahead =
             |remote: i64, local: f64| seconds(remote.saturating_sub(origin)) - line.at(local);
         let (least, most) = (
@@ -62,12 +53,24 @@ impl NetworkTracker {
         );
         // After an outage, what is left of the batch is too old to go with new exchanges.
         if self.count == 0 || exchange.sent - self.batch_start > 3.0 {
-            (self.bounds, self.batch_start, self.count) = ((least, most), exchange.sent, 0);
+            (self.bounds, self.batch_start) = ((least, most), exchange.sent);
+            (self.count, self.total) = (0, 0.0);
         }
         self.bounds = (self.bounds.0.max(least), self.bounds.1.min(most));
-        self.count += 1;
-        if self.count < BATCH {
+        (self.count, self.total) = (self.count + 1, self.total + most - least);
+        let queueing = self.total / f64::from(self.count) - (self.bounds.1 - self.bounds.0);
+        if self.count
+            < if queueing > RESTLESS {
+                LONG_BATCH
+            } else {
+                BATCH
+            }
+        {
             return;
+        }
+        if self.tracker.readings() == 0 {
+            self.tracker =
+                Tracker::expecting(1e-6 + queueing.abs() / f64::from(self.count), SKEW_PRIOR);
         }
         self.count = 0;
         let middle = (self.batch_start + exchange.received) / 2.0;

@@ -63,12 +63,14 @@ pub struct Tracker {
 
 impl Tracker {
     pub fn new() -> Self {
-        Self::with_skew_within(SKEW_PRIOR)
+        Self::expecting(NOISE_PRIOR, SKEW_PRIOR)
     }
 
-    pub fn with_skew_within(deviation: f64) -> Self {
+    /// For readings with about this much noise, of a clock with up to about this skew.
+    pub fn expecting(noise: f64, skew: f64) -> Self {
         Self {
-            skew_variance: deviation.powi(2),
+            violation: noise * noise,
+            skew_variance: skew * skew,
             wander: WANDER,
             ..Self::default()
         }
@@ -121,8 +123,7 @@ impl Tracker {
     pub fn update(&mut self, x: f64, y: f64, width: f64) {
         if self.readings == 0 {
             (self.x, self.offset, self.last_upset, self.readings) = (x, y - x, x, 1);
-            self.violation = NOISE_PRIOR.powi(2);
-            self.offset_variance = 100.0 * self.violation + width * width / 12.0;
+            self.offset_variance = 4.0 * self.violation + width * width / 12.0;
             return;
         }
         if x <= self.x {

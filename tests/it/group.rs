@@ -14,9 +14,9 @@ use crate::support::island::{Island, Lighthouse, Network, group_of, range, setti
 fn assert_together(island: &Island, microseconds: f64) {
     assert!(
         island.apart_us() <= microseconds,
-        "{:.1?} {:?}",
+        "{:.1?} after {} rounds",
         island.playing_times(),
-        island.events
+        island.rounds()
     );
 }
 
@@ -55,10 +55,8 @@ fn riddle(network: Network, falls_down: bool) -> Island {
     let mut given = settings(3);
     given.goal.distances = Distance::parse_list("n0:n1=0,n0:n2=0,n1:n2=0").unwrap();
     let mut island = Island::with_settings(given, group_of(3, 1).into_iter().map(place).collect());
-    (island.network, island.hearing) = (
-        network,
-        Box::new(|watcher, blinker, _| (watcher != blinker).then_some(0.0)),
-    );
+    island.network = network;
+    island.hearing = Box::new(|watcher, blinker, _| (watcher != blinker).then_some(0.0));
     island
 }
 

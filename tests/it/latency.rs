@@ -224,7 +224,7 @@ fn sinks_with_other_rings_and_render_delays_sound_together() {
         near.sink(),
         far.sink()
     ));
-    assert_latency(&pipeline, &near, 20 * MS + SECOND + 666_667 + 123_456_000);
+    assert_latency(&pipeline, &near, 20 * MS + OWN + 200 * MS + 123_456_000);
     assert_ticks(&far.ticks(), near.ticks()[0], 5);
 }
 

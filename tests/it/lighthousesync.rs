@@ -195,6 +195,23 @@ fn two_devices_calibrate_and_a_restart_needs_no_second_calibration() {
 }
 
 #[test]
+fn music_is_resampled_to_a_rate_that_the_card_takes() {
+    let speaker = speaker(0.0, 0.0);
+    let source = format!("{TICKS} duration=1000000000 ! audio/x-raw,rate=44100");
+    let pipeline = launch(&format!(
+        "{source} ! lighthousesync name=l role=coordinator port=0 ! audio/x-raw,rate=48000 ! {}",
+        speaker.sink()
+    ));
+    settle(&pipeline, gst::State::Playing);
+    wait_until("the start is known", || {
+        element(&pipeline).property::<i64>("start-time") > 0
+    });
+    let start = element(&pipeline).property("start-time");
+    stop_at_end(&pipeline);
+    assert_ticks(&speaker.ticks(), start, 10);
+}
+
+#[test]
 fn live_music_is_played_the_live_latency_after_its_timestamps() {
     let speaker = speaker(100.0, 0.0);
     let pipeline = node(
@@ -276,7 +293,7 @@ fn a_watcher_counts_frames_and_starts_a_new_take_after_lost_audio() {
     }
     let (mut watcher, mut random) = (Watcher::new(16_000), Random::new(1));
     let report = sound.chunks(160).zip(1..).find_map(|(part, count)| {
-        if count == 256 {
+        if count == 280 {
             watcher.interrupt();
             return None;
         }

@@ -129,7 +129,7 @@ fn a_delay_that_steps_and_stays_is_jumped_once() {
     assert_below(stage.worst_us(8.0..9.0, 0.0), 10.0);
     assert_below(stage.sharpest_corner(4.0..9.0), NO_CLICK);
     assert_eq!(stage.report().counts.jumps, 1);
-    assert!((stage.report().device_latency - 0.064).abs() < 0.001);
+    assert!((stage.report().device_latency - 0.094).abs() < 0.001);
 }
 
 #[test]
@@ -192,7 +192,7 @@ fn after_a_stall_upstream_the_next_buffer_is_on_time() {
             .iter()
             .all(|(_, frame)| *frame == [0.0; 2])
     );
-    assert_below(stage.worst_us(5.07..6.0, 0.0), 3.0);
+    assert_below(stage.worst_us(5.12..6.0, 0.0), 3.0);
     assert_below(stage.sharpest_corner(4.0..6.0), NO_CLICK);
     assert_eq!(stage.card.state().underruns, 0);
 }
@@ -204,7 +204,7 @@ fn underrun_and_suspend_are_recovered_on_time() {
         stage.card.state().fault = suspend.then_some(Fault::Suspended);
         stage.now += 7.0;
         stage.run_until(12.0);
-        assert_below(stage.worst_us(10.1..12.0, 0.0), 10.0);
+        assert_below(stage.worst_us(10.12..12.0, 0.0), 10.0);
         assert_eq!(stage.report().counts.underruns, 1);
     }
 }
@@ -317,7 +317,7 @@ fn its_own_clock_tells_the_sample_being_heard_also_after_an_underrun() {
     assert_below((clock.at(4.0) - before.at(4.0)).abs(), 10e-6);
     assert!(
         stage
-            .lateness_against(2.4..4.0, |time| clock.at(time))
+            .lateness_against(2.45..4.0, |time| clock.at(time))
             .iter()
             .all(|late| late.abs() < 1.0 / 48_000.0)
     );
@@ -331,7 +331,7 @@ fn live_volume_is_heard_within_the_devices_buffer() {
     stage.run_until(3.0);
     assert!(
         stage
-            .heard(2.07..3.0)
+            .heard(2.115..3.0)
             .iter()
             .all(|(_, [l, r])| (l.hypot(*r) - 0.125).abs() < 1e-5)
     );
@@ -379,7 +379,7 @@ fn a_day_on_a_wandering_crystal_shows_no_growing_error() {
             .set_ppm(40.0 + 30.0 * (now * TAU / 86_400.0).sin() + 3.0 * (now * TAU / 900.0).sin());
         hourly[step / 360] = hourly[step / 360].max(stage.worst_us(now - 0.05..now, 0.0));
     }
-    eprintln!("{hourly:.1?}");
+    println!("worst error of each hour in µs: {hourly:.1?}");
     assert!(hourly.iter().all(|&worst| worst < 20.0), "{hourly:?}");
     assert_eq!(stage.report().counts, Default::default());
 }

@@ -38,6 +38,7 @@ fn largest_messages() -> [Envelope; 2] {
         profile,
         shared_clock: true,
         round_trip: SECOND,
+        clock_uncertainty: SECOND,
         earlier_start: Some(time),
         requests: 1,
         report: Some(report),

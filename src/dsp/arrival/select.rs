@@ -81,6 +81,8 @@ pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec
 /// In a room the direct sound is a small part of the recording, so its shape says little.
 pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
     const RISE: f32 = 2.0;
+    /// A weaker peak, long before the strongest, is some other sound.
+    const STRONG: f32 = 0.3;
     /// What went before must be this far (−22 dB) below the strongest path, or a direct sound
     /// could be hiding in it.
     const CLEAR_VIEW: f32 = 0.08;
@@ -97,23 +99,34 @@ pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Pea
     for peak in peaks.iter().filter(|peak| peak.position <= top.position) {
         let correlation = &correlations[peak.stretch];
         let width = correlation.peak_width().max((BUILD_UP * rate) as usize);
-        let rings_ahead_of = |next: &Peak| {
-            (peak.position..=peak.position + width as i64).contains(&next.position)
-                && next.strength > 4.0 * peak.strength
+        let follows = |reach: usize, times: f32| {
+            let soon = peak.position..=peak.position + reach as i64;
+            peaks
+                .iter()
+                .any(|next| soon.contains(&next.position) && next.strength > times * peak.strength)
         };
-        if peak.strength < 2.0 * FAINTEST_DIRECT * top.strength && peaks.iter().any(rings_ahead_of)
-        {
+        let rings_ahead = peak.strength < 2.0 * FAINTEST_DIRECT * top.strength
+            && (follows(width, 4.0) || follows(2 * width, 12.0));
+        let stray =
+            peak.strength < STRONG * top.strength && top.position - peak.position > span as i64;
+        if rings_ahead || stray {
             continue;
         }
         let explained = |lag: usize| {
             (onsets.iter()).any(|o| o.stretch == peak.stretch && o.lag.abs_diff(lag) <= width)
         };
-        let before = (peak.lag.saturating_sub(span)..peak.lag.saturating_sub(width))
-            .filter(|&lag| !explained(lag))
-            .map(|lag| correlation.envelope[lag] - correlation.skirt(lag, &top))
-            .fold(0.0, f32::max);
+        let highest = |from: usize, to: usize| {
+            (peak.lag.saturating_sub(from)..peak.lag.saturating_sub(to))
+                .filter(|&lag| !explained(lag))
+                .map(|lag| correlation.envelope[lag] - correlation.skirt(lag, &top))
+                .fold(0.0, f32::max)
+        };
+        let before = highest(span, width);
+        // The build-up holds something that would count as a path, were it not for the noise.
+        let faintest = FAINTEST_DIRECT * top.strength - 2.0 * correlation.deviation as f32;
+        let hidden = highest(width, correlation.peak_width()) > faintest.max(0.5 * peak.strength);
         let alone = peak.position == top.position && is_dry(correlation, peak, width, span);
-        if before > CLEAR_VIEW * top.strength && !alone {
+        if (hidden || before > CLEAR_VIEW * top.strength) && !alone {
             break;
         }
         if peak.strength >= RISE * before {

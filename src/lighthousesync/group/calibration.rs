@@ -35,6 +35,7 @@ pub struct Participant {
     pub microphone: bool,
     pub notice: i64,
     pub round_trip: i64,
+    pub clock_uncertainty: i64,
     pub present: bool,
 }
 
@@ -216,7 +217,13 @@ impl Calibration {
 
         if confused && !self.surveyed {
             (self.surveyed, self.previous) = (true, Default::default());
-            self.schedule(Kind::Survey, &Solution::default(), now);
+            // A slow speaker's last blink may still be on its way.
+            let silent = self
+                .plan
+                .blinks()
+                .map(|blink| blink.time + Kind::Survey.reach() - LEAD)
+                .fold(now, i64::max);
+            self.schedule(Kind::Survey, &Solution::default(), silent);
         } else {
             // A speaker that was lost keeps its delay, so that it is listened for where it was.
             let lost_one = self
@@ -286,10 +293,18 @@ impl Calibration {
             .map(|(a, b)| b.seconds - a.seconds)
             .collect();
         let common = stats::median(&mut moves).unwrap_or(0.0);
+        let clocks = seconds(
+            self.participants
+                .iter()
+                .map(|p| p.clock_uncertainty)
+                .max()
+                .unwrap_or(0),
+        );
         let change = |n: usize| match both(n) {
-            (Some(a), Some(b)) => ((b.seconds - a.seconds - common).abs()
-                - 3.0 * a.uncertainty.hypot(b.uncertainty))
-            .max(0.0),
+            (Some(a), Some(b)) => {
+                let noise = a.uncertainty.hypot(b.uncertainty).hypot(clocks);
+                ((b.seconds - a.seconds - common).abs() - 3.0 * noise).max(0.0)
+            }
             (None, None) => 0.0,
             _ => f64::INFINITY,
         };
@@ -315,7 +330,12 @@ impl Calibration {
         let verdict = |(n, participant): (usize, &Participant)| {
             let correction = solution.latencies.get(&n).map(|latency| Correction {
                 delay: delays[&n],
-                uncertainty: nanoseconds(latency.uncertainty.hypot(changes[&n])),
+                uncertainty: nanoseconds(
+                    latency
+                        .uncertainty
+                        .hypot(changes[&n])
+                        .hypot(seconds(participant.clock_uncertainty)),
+                ),
                 includes_flight: latency.includes_flight || self.listener.is_some(),
                 round_trip: participant.round_trip,
             });

@@ -474,6 +474,7 @@ impl Coordinator {
                 microphone,
                 notice,
                 round_trip,
+                clock_uncertainty: member.status.clock_uncertainty,
                 present: true,
             }
         };

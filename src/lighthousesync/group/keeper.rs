@@ -18,7 +18,7 @@ const REFUSED_FOR: f64 = 2.5;
 /// Seconds after which a time request is no longer waited for.
 const REPLY_LIFE: f64 = 2.0;
 /// A clock this uncertain is too young to calibrate by, for at most this many seconds.
-const SETTLING: (f64, f64) = (40e-6, 4.0);
+const SETTLING: (f64, f64) = (40e-6, 3.0);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -183,6 +183,7 @@ impl Keeper {
             round_trip: nanoseconds(self.tracker.round_trip()),
             earlier_start: self.earlier_start.map(|start| start + self.shift),
             requests: self.requests,
+            clock_uncertainty: nanoseconds(self.steady.since_origin.uncertainty),
             report: self.report.clone(),
         }))
     }

@@ -71,6 +71,7 @@ pub struct Status {
     pub profile: Profile,
     pub shared_clock: bool,
     pub round_trip: i64,
+    pub clock_uncertainty: i64,
     /// The start time that it had from an earlier coordinator.
     pub earlier_start: Option<i64>,
     /// Counts the times that its application asked for a calibration.
@@ -175,6 +176,7 @@ impl Message {
                     && status.profile.info.len() <= MAX_INFO
                     && is_span(status.profile.notice)
                     && is_span(status.round_trip)
+                    && is_span(status.clock_uncertainty)
                     && status.earlier_start.is_none_or(is_time)
                     && status.report.as_ref().is_none_or(intervals_fit)
             }

@@ -3,7 +3,7 @@
 //! For a blink that speaker `s` played at time `t` and microphone `m` heard in take `k`:
 //!
 //! ```text
-//! heard − t = latency[s] + flight{s, m} + offset[k] + skew[k] · t
+//! heard − t = latency[s] + flight{s, m} + offset[k] + skew[k] · heard
 //! ```
 //!
 //! `offset` swallows the input latency and the microphone's origin, and `skew` its crystal error.
@@ -181,12 +181,15 @@ impl Fit {
                     priors.extend([UNKNOWN_TIME, CRYSTAL]);
                     (priors.len() - 2, observation)
                 });
-            let elapsed = observation.played - first.played;
+            let (played, heard) = (
+                observation.played - first.played,
+                observation.heard - first.heard,
+            );
             let speaker = speakers.binary_search(&observation.speaker).ok()?;
-            let terms = [(speaker, 1.0), (index, 1.0), (index + 1, elapsed)];
+            let terms = [(speaker, 1.0), (index, 1.0), (index + 1, heard)];
             equations.push(Equation {
                 terms,
-                value: observation.heard - first.heard - elapsed,
+                value: heard - played,
             });
 
             let ends = pair(observation.speaker, observation.microphone);

@@ -16,7 +16,7 @@ use gst::prelude::*;
 pub const SECOND: i64 = 1_000_000_000;
 pub const MS: i64 = 1_000_000;
 /// Only so that a hang fails; no test asserts that anything is quick.
-pub const PATIENCE: gst::ClockTime = gst::ClockTime::from_seconds(120);
+pub const PATIENCE: gst::ClockTime = gst::ClockTime::from_seconds(60);
 
 pub fn init() {
     static ONCE: Once = Once::new();

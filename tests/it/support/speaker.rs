@@ -35,7 +35,10 @@ impl Speaker {
     }
 
     pub fn sink(&self) -> String {
-        format!("syncaudiosink buffer-time=600000 device={}", self.device)
+        format!(
+            "syncaudiosink buffer-time=600000 latency-time=50000 device={}",
+            self.device
+        )
     }
 
     /// One channel of all that was played.

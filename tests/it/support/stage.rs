@@ -74,7 +74,7 @@ impl Stage {
             rate,
             channels: 2,
             period,
-            buffer: 5 * period,
+            buffer: 8 * period,
         };
         let mut device = card.open().unwrap();
         device.configure(&format).unwrap();
