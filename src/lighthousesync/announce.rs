@@ -82,28 +82,58 @@ impl LighthouseSync {
         let name = self.settings.lock().unwrap().name();
         match event {
             keeper::Event::Connected { info } => {
-                self.post(gst::Structure::builder("lighthouse-connected").field("info", info).build());
+                self.post(
+                    gst::Structure::builder("lighthouse-connected")
+                        .field("info", info)
+                        .build(),
+                );
             }
-            keeper::Event::Unreachable => self.warn(&format!(
-                "No answer from the coordinator at {}; check that it runs, and the address, the port and the key. Still trying",
-                node.address
-            )),
+            keeper::Event::Unreachable => {
+                self.post(gst::Structure::new_empty("lighthouse-unreachable"));
+                self.warn(&format!(
+                    "No answer from the coordinator at {}; check that it runs, and the address, the port and the key. Still trying",
+                    node.address
+                ));
+            }
             keeper::Event::Refused(why) => {
                 let why = match why {
-                    Refusal::NameTaken => format!("another node is called '{name}'; give each its own node-name"),
-                    Refusal::GroupFull => format!("the group has its limit of {MAX_DEVICES} devices"),
+                    Refusal::NameTaken => {
+                        format!("another node is called '{name}'; give each its own node-name")
+                    }
+                    Refusal::GroupFull => {
+                        format!("the group has its limit of {MAX_DEVICES} devices")
+                    }
                     Refusal::OtherClock => "shared-clock must be the same on every node".to_owned(),
                 };
-                gst::element_imp_error!(self, gst::ResourceError::Settings, ("Cannot join the group: {why}"));
+                gst::element_imp_error!(
+                    self,
+                    gst::ResourceError::Settings,
+                    ("Cannot join the group: {why}")
+                );
             }
             keeper::Event::Corrected(correction) => {
                 if node.coordinator.is_none() {
-                    let speakers = vec![Verdict { name: name.clone(), correction: Some(correction), problem: None }];
-                    self.save(&Outcome { speakers, ..Outcome::default() });
+                    let speakers = vec![Verdict {
+                        name: name.clone(),
+                        correction: Some(correction),
+                        problem: None,
+                    }];
+                    self.save(&Outcome {
+                        speakers,
+                        ..Outcome::default()
+                    });
                 }
-                ["calibrated", "correction", "uncertainty"].into_iter().for_each(|name| self.obj().notify(name));
+                ["calibrated", "correction", "uncertainty"]
+                    .into_iter()
+                    .for_each(|name| self.obj().notify(name));
                 self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());
-                self.post(with_correction(gst::Structure::builder("lighthouse-correction").field("name", name), correction).build());
+                self.post(
+                    with_correction(
+                        gst::Structure::builder("lighthouse-correction").field("name", name),
+                        correction,
+                    )
+                    .build(),
+                );
             }
         }
     }
@@ -131,11 +161,11 @@ impl LighthouseSync {
             }
             coordinator::Event::Restored(outcome) => result(&outcome, true),
             coordinator::Event::Calibrated(outcome) => {
-                for Verdict { name, problem, .. } in &outcome.speakers {
-                    problem.iter().for_each(|problem| {
-                        self.warn(&format!("'{name}' is left as it was: {problem}"))
-                    });
-                }
+                outcome
+                    .speakers
+                    .iter()
+                    .filter_map(Verdict::complaint)
+                    .for_each(|text| self.warn(&text));
                 let in_force = node
                     .coordinator
                     .as_ref()

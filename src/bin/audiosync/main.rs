@@ -1,15 +1,24 @@
 //! The `audiosync` command. It builds pipelines from the plugin's elements, which are linked in.
 
+mod devices;
 mod files;
+mod group;
+mod keygen;
 mod measure;
 mod pipeline;
+mod play;
+mod plot;
+mod serve;
 mod signal;
+mod status;
+mod stream;
 mod units;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// Make several devices play the same sound at the same instant, and measure how well they do.
 #[derive(Parser)]
@@ -17,6 +26,35 @@ use clap::Parser;
 enum Command {
     Signal(signal::Args),
     Measure(measure::Args),
+    Plot(plot::Args),
+    /// List the inputs and outputs of this machine
+    Devices,
+    Serve(serve::Args),
+    Play(play::Args),
+    /// Show each device's correction, distance, timing error and ppm
+    Status(status::Args),
+    /// Have the group measure its latencies again, and show the result
+    Calibrate(status::Args),
+    Keygen(keygen::Args),
+    /// Print a completion script for a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual {
+        folder: std::path::PathBuf,
+    },
+}
+
+/// Writes to standard output. Unlike `print!`, it does not panic when the reader has gone.
+fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    match write!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(error).context("cannot write to standard output")
+        }
+        _ => Ok(()),
+    }
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
@@ -25,6 +63,19 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Signal(args) => signal::run(&args)?,
         Command::Measure(args) => return measure::run(&args),
+        Command::Plot(args) => plot::run(&args)?,
+        Command::Devices => devices::run()?,
+        Command::Serve(args) => serve::run(&args)?,
+        Command::Play(args) => play::run(&args)?,
+        Command::Status(args) => status::show(&args)?,
+        Command::Calibrate(args) => status::calibrate(&args)?,
+        Command::Keygen(args) => keygen::run(&args)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "audiosync", &mut script);
+            print(String::from_utf8_lossy(&script))?;
+        }
+        Command::Manual { folder } => clap_mangen::generate_to(Command::command(), folder)?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -52,13 +52,34 @@ pub fn chain(bin: &impl IsA<gst::Bin>, elements: &[&gst::Element]) -> Result<()>
 }
 
 /// Takes a pipeline back to NULL however its scope is left.
-pub struct Running<'a>(&'a gst::Pipeline);
+pub struct Running(gst::Pipeline);
 
-impl<'a> Running<'a> {
-    pub fn start(pipeline: &'a gst::Pipeline) -> Self {
+impl Running {
+    pub fn start(pipeline: &gst::Pipeline) -> Self {
+        Self::enter(pipeline, gst::State::Playing)
+    }
+
+    /// Only opens its devices.
+    pub fn open(pipeline: &gst::Pipeline) -> Self {
+        Self::enter(pipeline, gst::State::Ready)
+    }
+
+    fn enter(pipeline: &gst::Pipeline, state: gst::State) -> Self {
         // A failure also posts an error, which says more.
-        let _ = pipeline.set_state(gst::State::Playing);
-        Self(pipeline)
+        let _ = pipeline.set_state(state);
+        Self(pipeline.clone())
+    }
+
+    /// Fails if the pipeline has. For one that nobody watches: all other messages are dropped.
+    pub fn check(&self) -> Result<()> {
+        let failure = self
+            .0
+            .bus()
+            .and_then(|bus| bus.pop_filtered(&[gst::MessageType::Error]));
+        match failure.as_ref().map(|message| message.view()) {
+            Some(gst::MessageView::Error(error)) => Err(anyhow!(describe(error))),
+            _ => Ok(()),
+        }
     }
 
     /// Shows `observe` each message, and `None` between them, until EOS, an error or its word.
@@ -85,9 +106,15 @@ impl<'a> Running<'a> {
     }
 }
 
-impl Drop for Running<'_> {
+impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.0.set_state(gst::State::Null);
+    }
+}
+
+pub fn report_warning(message: Option<&gst::Message>) {
+    if let Some(gst::MessageView::Warning(warning)) = message.map(|message| message.view()) {
+        eprintln!("audiosync: {}", warning.error());
     }
 }
 

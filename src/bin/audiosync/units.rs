@@ -46,6 +46,11 @@ pub fn run_time(text: &str) -> Result<u64, String> {
     positive(parse(text, Some(1e9))?)
 }
 
+/// For a tolerance, where a bare number would too easily be a thousand times off.
+pub fn limit(text: &str) -> Result<u64, String> {
+    positive(parse(text, None)?)
+}
+
 /// For a time of either sign, where a bare number is nanoseconds.
 pub fn offset(text: &str) -> Result<f64, String> {
     parse(text, Some(1.0))

@@ -124,7 +124,7 @@ pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Pea
         let before = highest(span, width);
         // The build-up holds something that would count as a path, were it not for the noise.
         let faintest = FAINTEST_DIRECT * top.strength - 2.0 * correlation.deviation as f32;
-        let hidden = highest(width, correlation.peak_width()) > faintest.max(0.5 * peak.strength);
+        let hidden = highest(width, correlation.peak_width()) > faintest.max(0.3 * peak.strength);
         let alone = peak.position == top.position && is_dry(correlation, peak, width, span);
         if (hidden || before > CLEAR_VIEW * top.strength) && !alone {
             break;

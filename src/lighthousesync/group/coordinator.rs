@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::calibration::{Calibration, Participant, Progress};
 use super::messages::{Correction, Entry, Message, Orders, Refusal, Roster, Status};
-use super::outcome::{Goal, Outcome};
+use super::outcome::{Goal, Outcome, Verdict};
 use super::plan::Kind;
 use super::wire::{Envelope, Key, Rejection, ReplayWindow};
 use super::{MAX_DEVICES, MS, SECOND};
@@ -119,6 +119,8 @@ pub struct Coordinator {
     last_arrival: i64,
     last_round: u32,
     calibrations: u32,
+    /// What went wrong in the last of them.
+    problem: Option<String>,
     complaints: Vec<Rejection>,
     events: Vec<Event>,
 }
@@ -145,6 +147,7 @@ impl Coordinator {
             // Watchers must not take a round of this run for one of the last.
             last_round: id as u32,
             calibrations: 0,
+            problem: None,
             complaints: Vec::new(),
             events: Vec::new(),
         }
@@ -379,6 +382,7 @@ impl Coordinator {
         };
         Roster {
             calibrations: self.calibrations,
+            problem: self.problem.clone(),
             calibrating: self.calibration.is_some() || self.requested,
             total: devices.clone().count() as u8,
             first,
@@ -417,6 +421,11 @@ impl Coordinator {
 
     fn finish(&mut self, outcome: Outcome) {
         (self.calibrations, self.announced) = (self.calibrations + 1, true);
+        let mut problems = outcome.speakers.iter().filter_map(Verdict::complaint);
+        self.problem = problems.next().map(|first| match problems.count() {
+            0 => first,
+            more => format!("{first} (and {more} more)"),
+        });
         // A round that placed nobody leaves everyone as they were.
         if outcome
             .speakers
@@ -499,8 +508,11 @@ impl Coordinator {
             }
             Err(why) => {
                 self.calibrations += 1;
-                self.events
-                    .push(Event::Warning(format!("Cannot calibrate: {why}")));
+                self.events.push(Event::Warning(
+                    self.problem
+                        .insert(format!("Cannot calibrate: {why}"))
+                        .clone(),
+                ));
             }
         }
     }

@@ -124,6 +124,8 @@ pub struct Roster {
     /// Calibrations that have ended.
     pub calibrations: u32,
     pub calibrating: bool,
+    /// What went wrong in the last of them.
+    pub problem: Option<String>,
     pub total: u8,
     pub first: u8,
     pub entries: Vec<Entry>,
@@ -187,13 +189,19 @@ impl Message {
                     && orders.plan.as_ref().is_none_or(|(plan, _)| plan.is_sane())
                     && orders.info.len() <= MAX_INFO
             }
-            Self::Roster(roster) => roster.entries.iter().all(|entry| {
-                is_valid_name(&entry.name)
-                    && entry
-                        .nearest
-                        .as_ref()
-                        .is_none_or(|(name, _)| is_valid_name(name))
-            }),
+            Self::Roster(roster) => {
+                !roster
+                    .problem
+                    .iter()
+                    .any(|text| text.contains(char::is_control))
+                    && roster.entries.iter().all(|entry| {
+                        is_valid_name(&entry.name)
+                            && entry
+                                .nearest
+                                .as_ref()
+                                .is_none_or(|(name, _)| is_valid_name(name))
+                    })
+            }
             _ => true,
         }
     }

@@ -61,6 +61,17 @@ pub struct Verdict {
     pub problem: Option<String>,
 }
 
+impl Verdict {
+    /// For the user, if it could not be placed.
+    pub fn complaint(&self) -> Option<String> {
+        Some(format!(
+            "'{}' is left as it was: {}",
+            self.name,
+            self.problem.as_ref()?
+        ))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
     pub goal: Goal,

@@ -10,7 +10,7 @@ use crate::{pipeline, units};
 pub struct Analysis {
     /// Span around each reference pulse in which the others are sought
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = units::length)]
-    pub window_size: u64,
+    window_size: u64,
     /// Length of the test pulse or a little more; 100ms for the sweep
     #[arg(long, value_name = "TIME", default_value = "2ms", value_parser = units::length)]
     pulse_length: u64,

@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result, ensure};
 use gst::prelude::*;
 use indicatif::ProgressBar;
 
@@ -24,7 +26,9 @@ pub fn ensure_not_audio(path: &Path) -> Result<()> {
 }
 
 /// A file that is made with its first row, so that a failed run leaves an older one whole.
-struct CsvFile {
+pub struct CsvFile {
+    /// Whether each row is forced onto the disk: a live measurement cannot be repeated.
+    durable: bool,
     path: PathBuf,
     file: Option<File>,
     length: u64,
@@ -42,20 +46,47 @@ impl CsvFile {
             return Err(error);
         }
         self.length += row.len() as u64;
-        Ok(())
+        // A pipe or a device has nothing to force.
+        if self.durable && file.metadata()?.is_file() {
+            file.sync_data()
+        } else {
+            Ok(())
+        }
     }
 }
 
-/// A sink that writes to `path`, or else to standard output above `bar`.
-pub fn sink(path: Option<&Path>, bar: ProgressBar) -> gst::Element {
-    let mut file = path.map(|path| CsvFile {
-        path: path.to_owned(),
-        file: None,
-        length: 0,
-    });
-    let name = path.map_or("standard output".to_owned(), |path| {
-        path.display().to_string()
-    });
+pub enum Destination {
+    File(CsvFile),
+    /// Above this bar.
+    StandardOutput(ProgressBar),
+    Nowhere,
+}
+
+impl Destination {
+    pub fn file(path: &Path, durable: bool) -> Self {
+        Self::File(CsvFile {
+            durable,
+            path: path.to_owned(),
+            file: None,
+            length: 0,
+        })
+    }
+
+    fn write(&mut self, row: &[u8]) -> Result<()> {
+        match self {
+            Self::File(file) => file
+                .append(row)
+                .with_context(|| format!("cannot write to {}", file.path.display())),
+            Self::StandardOutput(bar) => bar
+                .suspend(|| io::stdout().write_all(row))
+                .context("cannot write to standard output"),
+            Self::Nowhere => Ok(()),
+        }
+    }
+}
+
+/// A sink that writes to `destination`, and to `copy` if there is one.
+pub fn sink(mut destination: Destination, copy: Option<Arc<Mutex<Vec<u8>>>>) -> gst::Element {
     let write_row = move |sink: &gst_app::AppSink| {
         let row = sink
             .pull_sample()
@@ -64,18 +95,15 @@ pub fn sink(path: Option<&Path>, bar: ProgressBar) -> gst::Element {
         let row = row
             .and_then(|row| row.into_mapped_buffer_readable().ok())
             .ok_or(gst::FlowError::Flushing)?;
-        let written = match &mut file {
-            Some(file) => file.append(&row),
-            None => bar.suspend(|| io::stdout().write_all(&row)),
-        };
-        written.map(|()| gst::FlowSuccess::Ok).map_err(|error| {
-            gst::element_error!(
-                sink,
-                gst::ResourceError::Write,
-                ("cannot write to {name}: {error}")
-            );
-            gst::FlowError::Error
-        })
+        copy.iter()
+            .for_each(|copy| copy.lock().unwrap().extend(row.as_slice()));
+        destination
+            .write(&row)
+            .map(|()| gst::FlowSuccess::Ok)
+            .map_err(|error| {
+                gst::element_error!(sink, gst::ResourceError::Write, ("{error:#}"));
+                gst::FlowError::Error
+            })
     };
     let callbacks = gst_app::AppSinkCallbacks::builder()
         .new_sample(write_row)

@@ -1,0 +1,262 @@
+//! Feeds the analyser from a sound card or a sound server, and watches its levels.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::value_parser;
+use gst::prelude::*;
+use gstaudiosync::pcm;
+
+use crate::pipeline::{self, Running, make};
+use crate::{devices, files, units};
+
+const DEFAULT_RATE: i32 = 96_000;
+/// A WAV file's sizes have 32 bits.
+const WAV_LIMIT: u64 = 4_000_000_000;
+/// Seconds of audio from one judgement of the levels to the next: a few pulses.
+const REVIEW: u64 = 3;
+/// −70 dBFS, and within a step of 16-bit full scale.
+const SILENT: f32 = 0.0003;
+const CLIPPED: f32 = 0.9999;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Live")]
+pub struct Live {
+    /// Capture from this input, a name from `devices` or an ALSA device, until Ctrl-C
+    #[arg(long, value_name = "NAME", conflicts_with = "inputs")]
+    pub source: Option<String>,
+    /// Sampling rate [default: 96000, or the nearest that the input has]
+    #[arg(long, value_name = "HZ", requires = "source", value_parser = value_parser!(i32).range(8_000..=384_000))]
+    rate: Option<i32>,
+    /// Number of channels; give all that the input has, or a sound server mixes them
+    #[arg(long, value_name = "N", default_value_t = 2, requires = "source", value_parser = value_parser!(i32).range(2..=64))]
+    channels: i32,
+    /// Stop after this long; a bare number is seconds
+    #[arg(long, value_name = "TIME", requires = "source", value_parser = units::run_time)]
+    duration: Option<u64>,
+    /// Also keep the audio, in a new WAV file of up to 4 GB
+    #[arg(long, value_name = "FILE", requires = "source")]
+    pub save_wav: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Health {
+    Fine,
+    Silent,
+    Clipping,
+}
+
+/// What has been captured.
+#[derive(Default)]
+pub struct Meter {
+    frames: u64,
+    reviewed_at: u64,
+    peaks: Vec<f32>,
+    health: Vec<Health>,
+    /// For the user.
+    pub news: Vec<String>,
+    /// Whether `--duration` has passed.
+    pub done: bool,
+}
+
+impl Meter {
+    fn take(&mut self, samples: &[f32], info: &gst_audio::AudioInfo) {
+        let channels = info.channels() as usize;
+        if self.frames == 0 {
+            self.news.push(format!(
+                "Capturing {channels} channels at {} Hz",
+                info.rate()
+            ));
+        }
+        self.peaks.resize(channels, 0.0);
+        for frame in samples.chunks(channels) {
+            std::iter::zip(&mut self.peaks, frame)
+                .for_each(|(peak, sample)| *peak = peak.max(sample.abs()));
+        }
+        self.frames += (samples.len() / channels) as u64;
+        if self.frames - self.reviewed_at >= REVIEW * u64::from(info.rate()) {
+            self.review();
+        }
+    }
+
+    fn review(&mut self) {
+        self.reviewed_at = self.frames;
+        self.health.resize(self.peaks.len(), Health::Fine);
+        for (channel, (peak, known)) in
+            std::iter::zip(std::mem::take(&mut self.peaks), &mut self.health).enumerate()
+        {
+            let (health, words) = match peak {
+                ..SILENT => (
+                    Health::Silent,
+                    "is silent; check its cable, and that its device plays the test signal",
+                ),
+                CLIPPED.. => (
+                    Health::Clipping,
+                    "clips; turn its input gain or its device's volume down",
+                ),
+                _ => (Health::Fine, "is fine again"),
+            };
+            if std::mem::replace(known, health) != health {
+                self.news.push(format!("Channel {channel} {words}"));
+            }
+        }
+    }
+}
+
+/// Passes what goes through `pad` to the meter, up to `duration`.
+fn watch(pad: &gst::Pad, meter: Arc<Mutex<Meter>>, duration: Option<u64>) {
+    pad.add_probe(gst::PadProbeType::BUFFER, move |pad, probed| {
+        let mut meter = meter.lock().unwrap();
+        let info = pad
+            .current_caps()
+            .and_then(|caps| pcm::unpositioned_info(&caps).ok());
+        let Some((info, buffer)) = info.zip(probed.buffer_mut()).filter(|_| !meter.done) else {
+            return gst::PadProbeReturn::Drop;
+        };
+        let wanted = duration.and_then(|time| time.mul_div_ceil(info.rate().into(), 1_000_000_000));
+        let left = wanted.map(|frames| {
+            frames
+                .saturating_sub(meter.frames)
+                .saturating_mul(info.bpf().into())
+        });
+        if let Some(left) = left.filter(|&left| left <= buffer.size() as u64) {
+            buffer.make_mut().set_size(left as usize);
+            meter.done = true;
+        }
+        if let Ok(frames) = pcm::Reader::new(info.clone()).read(buffer.clone()) {
+            meter.take(frames.as_ref(), &info);
+        }
+        if meter.done && meter.reviewed_at == 0 {
+            meter.review();
+        }
+        gst::PadProbeReturn::Ok
+    });
+}
+
+/// Ends the file cleanly when it is full. The measurement goes on.
+fn limit_wav(pad: &gst::Pad, meter: Arc<Mutex<Meter>>) {
+    let total = Mutex::new(0);
+    pad.add_probe(gst::PadProbeType::BUFFER, move |_, probed| {
+        let (mut total, size) = (
+            total.lock().unwrap(),
+            probed.buffer().map_or(0, |buffer| buffer.size() as u64),
+        );
+        *total += size;
+        if (WAV_LIMIT..WAV_LIMIT + size).contains(&*total) {
+            meter.lock().unwrap().news.push(
+                "The WAV file has reached its limit of 4 GB; no more audio is saved".to_owned(),
+            );
+        }
+        if *total < WAV_LIMIT {
+            gst::PadProbeReturn::Ok
+        } else {
+            gst::PadProbeReturn::Drop
+        }
+    });
+}
+
+impl Live {
+    pub fn connect(
+        &self,
+        name: &str,
+        pipeline: &gst::Pipeline,
+        analyser: &gst::Element,
+    ) -> Result<Arc<Mutex<Meter>>> {
+        let source = devices::source(name)?;
+        let (filter, tee, meter) = (
+            make("capsfilter")?,
+            make("tee")?,
+            Arc::<Mutex<Meter>>::default(),
+        );
+        // A slow disk must not make the card overrun.
+        let roomy_queue = || -> Result<gst::Element> {
+            let queue = make("queue")?;
+            queue.set_properties(&[
+                ("max-size-buffers", &0u32),
+                ("max-size-time", &0u64),
+                ("max-size-bytes", &(1u32 << 27)),
+            ]);
+            Ok(queue)
+        };
+        pipeline::chain(
+            pipeline,
+            &[&source, &filter, &tee, &roomy_queue()?, analyser],
+        )?;
+        filter.set_property("caps", self.caps(name)?);
+        watch(
+            &filter.static_pad("src").expect("filters have one"),
+            meter.clone(),
+            self.duration,
+        );
+
+        if let Some(path) = &self.save_wav {
+            ensure!(
+                !path.exists(),
+                "{} exists, and a recording is not overwritten; choose another name",
+                path.display()
+            );
+            files::ensure_creatable(path)?;
+            let (queue, file) = (roomy_queue()?, make("filesink")?);
+            file.set_properties(&[("location", &files::location(path)?), ("async", &false)]);
+            limit_wav(
+                &queue.static_pad("src").expect("queues have one"),
+                meter.clone(),
+            );
+            pipeline::chain(
+                pipeline,
+                &[
+                    &tee,
+                    &queue,
+                    &make("audioconvert")?,
+                    &make("wavenc")?,
+                    &file,
+                ],
+            )?;
+        }
+        Ok(meter)
+    }
+
+    /// Opens the input to learn what it can do, so that a refusal can say what it does instead.
+    fn caps(&self, name: &str) -> Result<gst::Caps> {
+        let (pipeline, source) = (gst::Pipeline::new(), devices::source(name)?);
+        pipeline.add(&source)?;
+        let opened = Running::open(&pipeline);
+        opened.check().map_err(|error| {
+            anyhow!(
+                "cannot open the input '{name}': {error}; `audiosync devices` lists those there are"
+            )
+        })?;
+        let offered = source
+            .static_pad("src")
+            .expect("sources have one")
+            .query_caps(None);
+
+        let wanted = gst_audio::AudioCapsBuilder::new_interleaved()
+            .format_list(pcm::FORMATS)
+            .channels(self.channels)
+            .rate_range(pcm::RATES);
+        let mut caps = wanted
+            .build()
+            .intersect_with_mode(&offered, gst::CapsIntersectMode::First);
+        ensure!(
+            !caps.is_empty(),
+            "the input '{name}' cannot capture {} channels; choose another number with --channels",
+            self.channels
+        );
+        let rate = self.rate.unwrap_or(DEFAULT_RATE);
+        caps.truncate();
+        caps.make_mut().iter_mut().for_each(|fields| {
+            fields.fixate_field_nearest_int("rate", rate);
+        });
+        let nearest = caps
+            .structure(0)
+            .and_then(|fields| fields.get::<i32>("rate").ok())
+            .unwrap_or(rate);
+        ensure!(
+            self.rate.is_none_or(|rate| rate == nearest),
+            "the input '{name}' cannot capture at {rate} Hz; try --rate {nearest}"
+        );
+        Ok(caps)
+    }
+}

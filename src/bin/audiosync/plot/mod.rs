@@ -1,0 +1,163 @@
+//! `audiosync plot`
+
+mod chart;
+mod curve;
+mod number;
+mod table;
+
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use self::curve::Curve;
+use self::table::Table;
+use crate::{files, units};
+
+const LIMIT: u64 = 1 << 30;
+
+/// Draw each channel's drift over time, and print its quartiles
+#[derive(clap::Args)]
+pub struct Args {
+    /// The CSV of `measure` or `driftmeasure`, also as a spreadsheet saved it
+    #[arg(short, long, value_name = "FILE")]
+    input: PathBuf,
+    /// The picture: PNG or SVG, by its extension
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    style: Style,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Graph")]
+pub struct Style {
+    /// Add a smooth trend to each curve
+    #[arg(long)]
+    with_filtered_plot: bool,
+    /// Leave out values more than 1.5 interquartile ranges beyond their channel's quartiles
+    #[arg(long)]
+    trim_outliers: bool,
+    /// Leave out this many rows at the start
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    trim_beginning: usize,
+    /// A name for each drift column, as in Kitchen,Hall
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
+    labels: Vec<String>,
+}
+
+/// Fails before any work is done if `output` cannot be a picture.
+pub fn check_output(output: &Path) -> Result<()> {
+    let known = ["png", "svg"]
+        .iter()
+        .any(|extension| files::has_extension(output, extension));
+    ensure!(
+        known,
+        "cannot tell what to make of {}; end its name in .png or .svg",
+        output.display()
+    );
+    files::ensure_creatable(output)
+}
+
+/// Draws `csv`, and returns the table of quartiles. Unnamed columns skip the number `reference`.
+pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Result<String> {
+    let table = Table::parse(&gstaudiosync::text::decode(csv))?;
+    table
+        .notes
+        .iter()
+        .for_each(|note| eprintln!("audiosync: {note}"));
+    let (rows, columns) = (
+        table.times.len(),
+        table.columns.len().max(style.labels.len().min(table.width)),
+    );
+    ensure!(
+        style.trim_beginning < rows,
+        "--trim-beginning {} leaves nothing of the {rows} rows",
+        style.trim_beginning
+    );
+    ensure!(
+        style.labels.len() <= columns,
+        "there are {} labels for {columns} drift columns",
+        style.labels.len()
+    );
+
+    let curves: Vec<Curve> = (0..columns)
+        .map(|column| {
+            let given = [&style.labels, &table.labels]
+                .into_iter()
+                .filter_map(|labels| labels.get(column))
+                .find(|label| !label.is_empty());
+            let label = given.cloned().unwrap_or_else(|| {
+                format!("channel {}", column + usize::from(column >= reference))
+            });
+            let values = table
+                .columns
+                .get(column)
+                .map_or(&[][..], |values| &values[style.trim_beginning..]);
+            // Control characters are not allowed in SVG, and would garble a terminal.
+            Curve::new(
+                label.replace(char::is_control, " "),
+                values,
+                style.trim_outliers,
+            )
+        })
+        .collect();
+    ensure!(
+        curves.iter().any(|curve| curve.quartiles.is_some()),
+        "every drift cell is empty, so there is nothing to draw"
+    );
+    chart::write(
+        &table.times[style.trim_beginning..],
+        &curves,
+        style.with_filtered_plot,
+        output,
+    )?;
+
+    let width = curves
+        .iter()
+        .map(|curve| curve.label.chars().count())
+        .max()
+        .unwrap_or(0);
+    let titles = [
+        "minimum",
+        "1st quartile",
+        "median",
+        "3rd quartile",
+        "maximum",
+    ]
+    .map(|title| format!("{title:>16}"))
+    .concat();
+    let mut text = format!("{:width$}{titles}  values  outliers\n", "");
+    for curve in &curves {
+        let five = curve
+            .quartiles
+            .map_or(std::array::from_fn(|_| "-".to_owned()), |values| {
+                values.map(units::show)
+            });
+        let count = curve.values.iter().filter(|value| !value.is_nan()).count();
+        writeln!(
+            text,
+            "{:width$}{}  {count:>6}  {:>8}",
+            curve.label,
+            five.map(|cell| format!("{cell:>16}")).concat(),
+            curve.outliers
+        )?;
+    }
+    Ok(text)
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    files::ensure_distinct(&args.output, &[&args.input])?;
+    check_output(&args.output)?;
+    let name = args.input.display();
+    let csv = gstaudiosync::text::read_limited(&args.input, LIMIT)
+        .with_context(|| format!("cannot read {name}"))?;
+    crate::print(
+        draw(&csv, 0, &args.style, &args.output).with_context(|| format!("cannot plot {name}"))?,
+    )
+}
