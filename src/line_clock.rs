@@ -8,6 +8,9 @@ use gst::subclass::prelude::*;
 use crate::monotonic;
 use crate::timing::ClockEstimate;
 
+/// Seconds.
+const SETBACK_PATIENCE: f64 = 0.06;
+
 /// Gives the latest estimate, if it has one.
 pub type Source = Box<dyn Fn() -> Option<ClockEstimate> + Send>;
 
@@ -31,6 +34,19 @@ impl LineClock {
         state.source = source;
     }
 
+    /// Stands still until the source sets it back, or for a moment if it does not. Those who follow
+    /// this clock would otherwise start on a time that is about to be taken back.
+    pub fn expect_setback(&self) {
+        self.imp().0.lock().unwrap().waits_until = monotonic::now() + SETBACK_PATIENCE;
+    }
+
+    /// What the clock runs by, also while it waits for that to catch up. `None` if that is in doubt.
+    pub fn settled_estimate(&self) -> Option<ClockEstimate> {
+        let mut state = self.imp().0.lock().unwrap();
+        let estimate = state.refresh();
+        (!state.is_waiting(monotonic::now())).then_some(estimate)
+    }
+
     pub fn has_been_read(&self) -> bool {
         self.imp().0.lock().unwrap().shown > 0
     }
@@ -44,9 +60,18 @@ struct State {
     source: Option<Source>,
     estimate: ClockEstimate,
     shown: i64,
+    /// Local time.
+    waits_until: f64,
 }
 
 impl State {
+    fn is_waiting(&mut self, now: f64) -> bool {
+        if self.estimate.at(now) < self.shown {
+            self.waits_until = 0.0;
+        }
+        now < self.waits_until
+    }
+
     fn refresh(&mut self) -> ClockEstimate {
         self.estimate = self
             .source
@@ -70,6 +95,7 @@ impl ObjectSubclass for Imp {
             source: None,
             estimate: monotonic::system_clock(),
             shown: 0,
+            waits_until: 0.0,
         }))
     }
 }
@@ -81,7 +107,10 @@ impl SystemClockImpl for Imp {}
 impl ClockImpl for Imp {
     fn internal_time(&self) -> gst::ClockTime {
         let mut state = self.0.lock().unwrap();
-        state.shown = state.refresh().at(monotonic::now()).max(state.shown);
+        let (estimate, now) = (state.refresh(), monotonic::now());
+        if !state.is_waiting(now) {
+            state.shown = estimate.at(now).max(state.shown);
+        }
         gst::ClockTime::from_nseconds(state.shown as u64)
     }
 }

@@ -15,7 +15,7 @@ impl Worker {
         name: &str,
         mut round: impl FnMut() -> Option<f64> + Send + 'static,
     ) -> std::io::Result<()> {
-        self.stop();
+        self.dismiss();
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let thread = thread::Builder::new()
@@ -38,14 +38,21 @@ impl Worker {
         }
     }
 
-    pub fn stop(&self) {
-        let Some((thread, stop)) = self.0.lock().unwrap().take() else {
-            return;
-        };
+    /// Has the thread end after its round, and hands it over.
+    pub fn dismiss(&self) -> Option<JoinHandle<()>> {
+        let (thread, stop) = self.0.lock().unwrap().take()?;
         stop.store(true, Ordering::Relaxed);
         thread.thread().unpark();
+        Some(thread)
+    }
+
+    /// The same, and waits for it.
+    pub fn stop(&self) {
         // A handler of one of its messages may be the one that stops it.
-        if thread.thread().id() != thread::current().id() {
+        if let Some(thread) = self
+            .dismiss()
+            .filter(|thread| thread.thread().id() != thread::current().id())
+        {
             let _ = thread.join();
         }
     }

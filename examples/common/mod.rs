@@ -1,14 +1,17 @@
 //! What every example does to start and run a pipeline.
 
+use std::sync::OnceLock;
+
 use anyhow::{Result, anyhow, bail};
 use gst::prelude::*;
 
 pub fn launch(description: &str) -> Result<gst::Pipeline> {
     gst::init()?;
     // A program that finds the plugin through GST_PLUGIN_PATH needs no such call.
-    if gst::ElementFactory::find("syncaudiosink").is_none() {
-        gstaudiosync::plugin_register_static()?;
-    }
+    static REGISTERED: OnceLock<Result<(), gst::glib::BoolError>> = OnceLock::new();
+    REGISTERED
+        .get_or_init(gstaudiosync::plugin_register_static)
+        .clone()?;
     gst::parse::launch(description)?
         .downcast()
         .map_err(|_| anyhow!("that is not a pipeline"))

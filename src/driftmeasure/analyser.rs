@@ -137,7 +137,7 @@ impl Analyser {
                 }
             } else if self.pending.is_some() {
                 return;
-            } else if let Some(candidate) = self.search.next(&self.history, &self.layout, ended) {
+            } else if let Some(candidate) = self.next_candidate(ended, threshold) {
                 match self.examine(candidate, threshold) {
                     Ok(pending) => self.pending = Some(pending),
                     Err(rejection) => self.reject(rejection),
@@ -146,6 +146,19 @@ impl Analyser {
                 return;
             }
         }
+    }
+
+    fn next_candidate(&mut self, ended: bool, threshold: Threshold) -> Option<Candidate> {
+        let (history, layout) = (&self.history, &self.layout);
+        if layout.detection == Detection::Peak && threshold(self.search.cursor * layout.block) > 0.0
+        {
+            let (candidate, highest) = self.search.next_above(history, layout, ended, threshold);
+            if candidate.is_none() && highest > 0.01 {
+                self.reject(Rejection::BelowThreshold(highest));
+            }
+            return candidate;
+        }
+        self.search.next(history, layout, ended)
     }
 
     fn reject(&mut self, rejection: Rejection) {
@@ -159,8 +172,7 @@ impl Analyser {
     fn examine(&self, candidate: Candidate, threshold: Threshold) -> Result<Pending, Rejection> {
         let layout = &self.layout;
         let frames = candidate.blocks.start * layout.block..candidate.blocks.end * layout.block;
-        let level_decides = layout.detection == Detection::Peak && threshold(frames.start) > 0.0;
-        if !candidate.isolated && !level_decides {
+        if !candidate.isolated {
             return Err(Rejection::NotAPulse);
         }
         let earliest = self.oldest_frame() + layout.half_window;
@@ -214,8 +226,9 @@ impl Analyser {
         let Some(pulse) = &pending.pulse else {
             let searched = peak::searched(&window, pending.peak);
             let (peak, level) = peak::largest(&self.history, layout.reference, searched)?;
+            // Of equal crests the first counts, as it does in the other channels.
             if level <= pending.level {
-                return Some(peak::measure(&window, pending.peak, pending.level));
+                return Some(peak::measure(&window, peak, level));
             }
             if peak > pending.peak {
                 self.pending = Some(Pending {

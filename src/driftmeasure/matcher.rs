@@ -16,8 +16,10 @@ const LONG_PULSE_BLOCKS: usize = 8;
 const SAME_SHAPE: f64 = 0.9;
 /// A copy of another channel's pulse, at its instant and this much weaker (−30 dB), leaked in.
 const LEAK: f64 = 0.03;
-/// The same (−12 dB), for a channel whose own pulse has been that much stronger.
+/// The same (−12 dB), for a channel whose own pulse is or has been that much stronger.
 const LEAK_BELOW_USUAL: f64 = 0.25;
+/// What is left of a channel's usual size after a pulse without it: it may have been turned down.
+const FORGETTING: f64 = 0.85;
 
 /// A reference pulse with its detector.
 pub struct Shape {
@@ -59,28 +61,27 @@ impl Matcher {
     /// same waveform can then be compared with it.
     pub fn compare(&mut self, window: &Window, pulse: Pulse, dry: bool) -> Option<Match> {
         let reference = window.layout.reference;
-        let detector = Detector::new(pulse.template.clone(), &mut self.planner);
+        let mut detector = Detector::new(pulse.template.clone(), &mut self.planner);
+        detector.limit_echoes(window.layout.half_window);
         let mut shape = Shape { pulse, detector };
         let start = shape.pulse.start as f64;
 
-        // Measuring the reference like any other channel cancels what cutting it out has changed.
-        let own = *shape.find(window, reference, &mut self.planner).first()?;
-        if (own.position - start).abs() > shape.detector.period() / 4.0 {
-            return None;
-        }
         let arrivals: Vec<Vec<Arrival>> = (0..window.history.channels())
-            .map(|c| {
-                if c == reference {
-                    vec![own]
-                } else {
-                    shape.find(window, c, &mut self.planner)
-                }
-            })
+            .map(|c| shape.find(window, c, &mut self.planner))
             .collect();
         let firsts: Vec<Option<&Arrival>> = (0..arrivals.len())
             .map(|c| self.first_of_its_own(&shape, &arrivals, c))
             .collect();
-        firsts[reference]?;
+        // Measuring the reference like any other channel cancels what cutting it out has changed.
+        let Some(own) = firsts[reference]
+            .filter(|own| (own.position - start).abs() < shape.detector.period() / 4.0)
+        else {
+            self.usual
+                .get_mut(reference)
+                .into_iter()
+                .for_each(|usual| *usual *= FORGETTING);
+            return None;
+        };
 
         let read = |channel: usize| {
             let arrival = firsts[channel].filter(|a| dry || a.similarity >= SAME_SHAPE)?;
@@ -124,7 +125,11 @@ impl Matcher {
         let usual = self.usual.get(channel).copied().unwrap_or(0.0);
         let exact = 2e-6 * f64::from(shape.pulse.template.rate);
         for arrival in &arrivals[channel] {
-            let share = if shape.size(arrival) < LEAK_BELOW_USUAL * usual {
+            let own_size = arrivals[channel]
+                .iter()
+                .map(|other| shape.size(other))
+                .fold(usual, f64::max);
+            let share = if shape.size(arrival) < LEAK_BELOW_USUAL * own_size {
                 LEAK_BELOW_USUAL
             } else {
                 LEAK
@@ -173,7 +178,7 @@ impl Matcher {
         }
         self.usual.resize(sizes.len(), 0.0);
         for (usual, size) in self.usual.iter_mut().zip(sizes) {
-            *usual = size.unwrap_or(*usual);
+            *usual = size.unwrap_or(*usual * FORGETTING);
         }
         (self.known, self.interval, self.stranger) = (Some(shape), since_known, None);
         Some(measurement)
@@ -275,6 +280,7 @@ fn is_only_sound(window: &Window, pulse: &Pulse) -> bool {
         .is_some_and(|powers| {
             let loudest = f64::from(powers.iter().copied().fold(0.0, f32::max));
             let background = history::background(&powers).max(1e-3 * loudest);
-            sounds(&powers, background, block, pulse.template.samples.len()).len() == 1
+            let own = (pulse.peak / window.layout.block - window.blocks.start) as usize;
+        matches!(&sounds(&powers, background, block, pulse.template.samples.len())[..], [only] if only.contains(&own))
         })
 }

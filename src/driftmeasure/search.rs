@@ -102,6 +102,40 @@ impl Search {
         None
     }
 
+    /// The next block with a sample that reaches the threshold, whatever surrounds it, and the
+    /// highest sample that was passed over.
+    pub fn next_above(
+        &mut self,
+        history: &History,
+        layout: &Layout,
+        ended: bool,
+        threshold: &dyn Fn(u64) -> f32,
+    ) -> (Option<Candidate>, f32) {
+        let (length, mut passed) = (layout.pulse_blocks(), 0.0f32);
+        self.cursor = self.cursor.max(history.first_block());
+        while self.cursor + if ended { 1 } else { length } <= history.blocks() {
+            let (start, frame) = (self.cursor, self.cursor * layout.block);
+            self.cursor += 1;
+            let highest = history
+                .read(layout.reference, frame..frame + layout.block)
+                .into_iter()
+                .fold(0.0, f32::max);
+            if highest > 0.0 && highest >= threshold(frame) {
+                let blocks = start..(start + length).min(history.blocks());
+                return (
+                    Some(Candidate {
+                        blocks,
+                        isolated: true,
+                        dry: true,
+                    }),
+                    passed,
+                );
+            }
+            passed = passed.max(highest);
+        }
+        (None, passed)
+    }
+
     /// The background before `block`, which depends on no later audio and so on no buffer size.
     fn background(&mut self, history: &History, layout: &Layout, block: u64) -> f64 {
         match self.background {

@@ -83,12 +83,20 @@ impl LighthouseSync {
 
     fn begin_playing(&self) -> Result<(), gst::StateChangeError> {
         let node = self.node().ok_or(gst::StateChangeError)?;
-        if self.obj().clock().is_none() {
-            gst::element_imp_error!(
-                self,
-                gst::CoreError::Clock,
-                ("The pipeline has no clock; let it choose one, or set one")
-            );
+        let problem = match self.obj().clock() {
+            None => Some("The pipeline has no clock; let it choose one, or set one"),
+            // Such a clock moves a buffer at a time.
+            Some(clock)
+                if clock.type_().name() == "GstAudioClock" && clock.name().contains("Src") =>
+            {
+                Some(
+                    "The pipeline runs by an audio source's clock, which is too coarse; set provide-clock=false on the source",
+                )
+            }
+            Some(_) => None,
+        };
+        if let Some(problem) = problem {
+            gst::element_imp_error!(self, gst::CoreError::Clock, ("{problem}"));
             return Err(gst::StateChangeError);
         }
         if let Some((coordinator, now)) =

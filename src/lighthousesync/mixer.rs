@@ -76,6 +76,10 @@ impl Mixer {
         orders: Option<&Orders>,
     ) -> Vec<f64> {
         let rate = f64::from(self.format.rate);
+        if let Some(horizon) = self.horizon {
+            self.writer.decide_before(horizon + 100 * MS);
+            self.writer.pump(self.format.rate as usize);
+        }
         let schedule = Schedule {
             playing: true,
             starts: self.flushed,

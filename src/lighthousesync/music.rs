@@ -167,7 +167,7 @@ impl LighthouseSync {
             self.music()
                 .mixer
                 .iter_mut()
-                .for_each(|mixer| mixer.writer.end_run());
+                .for_each(|mixer| mixer.writer.finish());
             // A flush ends the wait, and empties the ring just as well.
             let _ =
                 self.wait_for_output(|mixer, live| Self::pump(mixer, live) && mixer.is_drained());
@@ -216,7 +216,7 @@ impl LighthouseSync {
                 self.music()
                     .mixer
                     .iter_mut()
-                    .for_each(|mixer| mixer.writer.end_run());
+                    .for_each(|mixer| mixer.writer.finish());
                 let written = self.wait_for_output(Self::pump).is_ok();
                 self.music().ended = written;
             }

@@ -18,13 +18,15 @@ use super::socket::{self, Socket};
 use super::{key_file, state_file};
 use crate::element::{self, signed};
 use crate::monotonic;
-use crate::timing::{ClockTracker, nanoseconds};
+use crate::timing::{ClockTracker, nanoseconds, seconds};
 use crate::worker::Worker;
 
 /// Seconds that a thread waits for a datagram before it looks at anything else.
 const IDLE: f64 = 0.05;
 /// Seconds from one look at the pads and the sink to the next.
 const PROFILE_INTERVAL: f64 = 0.2;
+/// Seconds between two clocks that show them not to be the same.
+const UNSHARED: f64 = 3.0;
 
 pub struct Node {
     pub keeper: Mutex<Keeper>,
@@ -32,8 +34,7 @@ pub struct Node {
     /// Where the coordinator is reached.
     pub address: SocketAddr,
     pub shared_clock: bool,
-    /// From the state file, until the coordinator has one.
-    pub saved: Option<Correction>,
+
     /// The pipeline's clock, where that is not the group's.
     pub other_clock: Mutex<Option<(gst::Clock, ClockTracker)>>,
     socket: Socket,
@@ -47,11 +48,13 @@ impl Node {
             .unwrap()
             .orders()
             .and_then(|orders| orders.correction)
-            .or(self.saved)
     }
 
     pub fn stop(&self) {
-        self.workers.iter().for_each(Worker::stop);
+        // The keeper's thread posts LATENCY, whose handler may wait for this state change. The
+        // coordinator's port must be free when this returns.
+        self.workers[0].dismiss();
+        self.workers[1].stop();
         if let Some(goodbye) = self.keeper.lock().unwrap().goodbye() {
             self.socket.send(&goodbye, self.address);
         }
@@ -113,10 +116,7 @@ impl LighthouseSync {
         let id = key_file::random_id()?;
         let node = Arc::new(Node {
             keeper: Mutex::new(keeper),
-            saved: saved
-                .as_ref()
-                .filter(|_| listening.is_none())
-                .and_then(|saved| saved.correction(&group.host)),
+
             coordinator: listening
                 .is_some()
                 .then(|| Mutex::new(Coordinator::new(group, key, id, saved))),
@@ -193,6 +193,7 @@ impl LighthouseSync {
         if now >= due.0 {
             let profile = self.profile();
             (node.keeper.lock().unwrap().profile, due.0) = (profile, now + PROFILE_INTERVAL);
+            self.check_shared_clock(node);
         }
         if now >= due.1 {
             due.1 = now + self.read_other_clock(node);
@@ -214,6 +215,29 @@ impl LighthouseSync {
         events
             .into_iter()
             .for_each(|event| self.announce_keeper(node, event));
+    }
+
+    fn check_shared_clock(&self, node: &Node) {
+        let own = node
+            .shared_clock
+            .then(|| self.coordinator_time(node))
+            .flatten();
+        let theirs = node
+            .keeper
+            .lock()
+            .unwrap()
+            .coordinator_time(monotonic::now());
+        if let Some(apart) = own
+            .zip(theirs)
+            .map(|(own, theirs)| seconds(own - theirs).abs())
+            .filter(|&apart| apart > UNSHARED)
+        {
+            gst::element_imp_error!(
+                self,
+                gst::CoreError::Clock,
+                ("shared-clock is set, but this pipeline's clock is {apart:.0} s from the coordinator's; give all pipelines one clock, or unset it")
+            );
+        }
     }
 
     /// Returns the seconds until the next reading.

@@ -76,6 +76,18 @@ impl LighthouseSync {
                 |imp| imp.push_period(&mut task),
             ) {
                 // Upstream gets it from its next buffer, and reports it if it is an error.
+                if imp.music().ended
+                    && matches!(
+                        flow,
+                        gst::FlowError::NotLinked | gst::FlowError::NotNegotiated
+                    )
+                {
+                    gst::element_imp_error!(
+                        imp,
+                        gst::StreamError::Failed,
+                        ("Nothing takes the music: {flow}")
+                    );
+                }
                 imp.music().stopped.get_or_insert(flow);
                 imp.progress.notify_all();
                 let _ = imp.srcpad.pause_task();

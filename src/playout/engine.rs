@@ -34,7 +34,7 @@ pub struct Engine {
     /// A frame of the ring, and the device's frame by which it will have been heard.
     finishing: (u64, u64),
     last_progress: f64,
-    /// Whether the last turn left room in the device, for want of audio.
+    /// Whether audio is awaited, so that the next turn should come soon.
     hungry: bool,
     block: Vec<f64>,
     random: Random,
@@ -243,8 +243,8 @@ impl Engine {
             return;
         };
         self.held_for = Some(schedule.starts);
-        // Beyond this turn, so that upstream has a moment to fill the ring.
-        let lead = (room + self.format.period) as f64;
+        // Beyond this turn, so that upstream can fill the ring and other sinks can follow.
+        let lead = (room + self.format.period + self.format.buffer / 3) as f64;
         let hold = if late > MAX_HOLD + self.format.buffer as f64 / self.rate() {
             0.0
         } else if late * self.rate() > -lead {
@@ -265,9 +265,10 @@ impl Engine {
     ) {
         let (schedule, rate) = (self.player.schedule(), self.rate());
         let played = card.line.at(status.time) * rate;
-        if played >= self.finishing.1 as f64 {
-            self.report.finished = self.finishing.0;
+        if self.player.spent() != self.finishing.0 {
             self.finishing = (self.player.spent(), written + frames as u64);
+        } else if played >= self.finishing.1 as f64 {
+            self.report.finished = self.finishing.0;
         }
         let against = match schedule.timebase {
             Timebase::Other(Some(clock)) => clock.since_origin.line.slope,
@@ -275,6 +276,7 @@ impl Engine {
         };
         let may_hold =
             schedule.timebase == Timebase::Card && self.held_for != Some(schedule.starts);
+        self.hungry |= may_hold && schedule.playing;
         let clock_time = |due: Due| {
             due.origin
                 .saturating_add(schedule.zero)

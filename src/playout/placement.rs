@@ -33,6 +33,11 @@ impl Run {
         }
     }
 
+    /// Seconds by which `time` is after the run's end, going by the number of frames.
+    fn error(&self, time: i64) -> f64 {
+        seconds(time.saturating_sub(self.start)) - self.length
+    }
+
     /// Seconds after `start` as a function of the length.
     pub fn line(&self) -> Line {
         self.tracker.estimate().line
@@ -49,9 +54,26 @@ pub struct Placement {
 }
 
 impl Placement {
+    /// Whether a step that made a buffer `suspect` is undone by the one after it, and so was jitter.
+    pub fn is_taken_back(
+        &mut self,
+        run: &Run,
+        suspect: (i64, f64),
+        next: i64,
+        max_jitter: f64,
+    ) -> bool {
+        let (time, length) = suspect;
+        let step = run.error(time) - run.last.0;
+        let taken_back = (run.error(next) - length - run.last.0) / step < 0.9;
+        if taken_back && step.abs() < max_jitter {
+            self.jitter = self.jitter.max(2.0 * step.abs());
+        }
+        taken_back
+    }
+
     /// Whether a buffer continues `run`. If so, its timestamp refines the run's timing.
     ///
-    /// `pts` is as stamped and `time` is its running time. A step above `max_jitter` is always a gap.
+    /// `pts` is as stamped and `time` is its running time. A step above `max_jitter` never does.
     pub fn continues(
         &mut self,
         run: &mut Run,
@@ -61,7 +83,7 @@ impl Placement {
         frame: f64,
         max_jitter: f64,
     ) -> bool {
-        let error = seconds(time.saturating_sub(run.start)) - run.length;
+        let error = run.error(time);
         let (step, last_step) = (error - run.last.0, run.last.1);
         self.buffers = self.buffers.saturating_add(1);
         self.finer_than_ticks |= pts % CONTAINER_TICK != 0;

@@ -60,6 +60,8 @@ struct Voice {
     /// From 0 to 1.
     fade: f64,
     leaving: bool,
+    /// Whether the fade goes down. A fade-in is completed first, as turning round would click.
+    falling: bool,
 }
 
 pub struct Player {
@@ -251,6 +253,7 @@ impl Player {
                         0.0
                     },
                     leaving: false,
+                    falling: false,
                 });
                 self.faded_out = false;
                 return 0;
@@ -311,8 +314,9 @@ impl Player {
         if voice.leaving && untouched && voice.fade >= 1.0 && !self.faded_out {
             return 0;
         }
-        let fade_step = if voice.leaving { -1.0 } else { 1.0 } / (FADE * self.rate);
-        if voice.leaving {
+        voice.falling |= voice.leaving && voice.fade >= 1.0;
+        let fade_step = if voice.falling { -1.0 } else { 1.0 } / (FADE * self.rate);
+        if voice.falling {
             frames = frames.min((voice.fade / -fade_step).ceil() as usize);
         }
         self.slide_window(voice.position, frames as f64 * voice.speed);
@@ -330,7 +334,7 @@ impl Player {
 
         let output = &mut output[..frames * self.channels];
         self.read(voice.position, voice.speed, untouched, output);
-        if voice.fade < 1.0 || voice.leaving {
+        if voice.fade < 1.0 || voice.falling {
             for frame in output.chunks_exact_mut(self.channels) {
                 voice.fade = (voice.fade + fade_step).clamp(0.0, 1.0);
                 let gain = smooth_step(voice.fade);

@@ -42,6 +42,8 @@ pub struct Writer {
     format: Format,
     placement: Placement,
     current: Option<Current>,
+    /// A buffer whose timestamp steps unannounced. The next one shows whether that was meant.
+    suspect: Option<Chunk>,
     /// What waits for room in the ring; `sent` samples of the first are in.
     waiting: VecDeque<(Option<Anchor>, Vec<f64>)>,
     sent: usize,
@@ -61,6 +63,7 @@ impl Writer {
             format: *format,
             placement: Placement::default(),
             current: None,
+            suspect: None,
             waiting: VecDeque::new(),
             sent: 0,
             end: 0,
@@ -83,13 +86,27 @@ impl Writer {
     /// Forgets what waits, and returns the index from which the ring's frames count again.
     pub fn flush(&mut self) -> u64 {
         self.waiting.clear();
+        self.suspect = None;
         (self.current, self.placement) = (None, Placement::default());
         (self.sent, self.next_time, self.end) = (0, 0, self.inlet.written);
         self.end
     }
 
-    /// Lets out the frames that resampling holds back.
-    pub fn end_run(&mut self) {
+    /// Lets out all that is held back: nothing will continue it.
+    pub fn finish(&mut self) {
+        self.decide_before(i64::MAX);
+        self.end_run();
+    }
+
+    /// Takes a suspect buffer at its word, if it cannot wait beyond this running time for the next.
+    pub fn decide_before(&mut self, deadline: i64) {
+        let time = |chunk: &Chunk| chunk.stamp.map_or(0, |stamp| stamp.time);
+        if let Some(chunk) = self.suspect.take_if(|chunk| time(chunk) <= deadline) {
+            self.append(time(&chunk), false, chunk, None);
+        }
+    }
+
+    fn end_run(&mut self) {
         if let Some(converter) = self.current.take().and_then(|current| current.converter) {
             self.enqueue(None, converter.finish());
         }
@@ -97,11 +114,41 @@ impl Writer {
 
     /// Takes a buffer; [`Self::pump`] must follow. Running times before `horizon` have passed.
     pub fn accept(&mut self, chunk: Chunk, horizon: Option<i64>) {
-        let frames = (chunk.samples.len() / self.format.channels) as u64;
-        if frames == 0 {
+        if chunk.samples.is_empty() {
             return;
         }
+        if let Some((suspect, current)) = self.suspect.take().zip(self.current.as_ref()) {
+            let time = suspect.stamp.map_or(0, |stamp| stamp.time);
+            let length = (suspect.samples.len() / self.format.channels) as f64 / suspect.rate;
+            let jitter = (chunk.stamp.filter(|_| !chunk.discont)).is_some_and(|next| {
+                self.placement.is_taken_back(
+                    &current.run,
+                    (time, length),
+                    next.time,
+                    self.max_jitter,
+                )
+            });
+            self.append(
+                if jitter { self.next_time } else { time },
+                jitter,
+                suspect,
+                horizon,
+            );
+        }
+        let could_continue = self
+            .current
+            .as_ref()
+            .is_some_and(|current| current.rate == chunk.rate);
         let (start, continues) = self.place(&chunk, horizon);
+        if could_continue && !continues && !chunk.discont && chunk.stamp.is_some() {
+            self.suspect = Some(chunk);
+        } else {
+            self.append(start, continues, chunk, horizon);
+        }
+    }
+
+    fn append(&mut self, start: i64, continues: bool, chunk: Chunk, horizon: Option<i64>) {
+        let frames = (chunk.samples.len() / self.format.channels) as u64;
         if !continues {
             self.end_run();
         }

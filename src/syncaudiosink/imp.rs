@@ -31,6 +31,9 @@ pub(super) static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
     )
 });
 
+/// A rate that holds all that can be heard.
+const FULL_RATE: u32 = 44_100;
+
 #[derive(Default)]
 pub(super) struct State {
     /// Open but not running; while it runs, the session has it.
@@ -160,7 +163,8 @@ impl SyncAudioSink {
                 == (info.format(), info.rate(), info.channels() as usize);
             let mid_stream =
                 self.other_clock().is_some() && session.writer.end() > state.transport.flushed;
-            same || (mid_stream && caps::route(info, &session.setup).is_some())
+            let keeps_the_treble = format.rate >= info.rate().min(FULL_RATE);
+            same || (mid_stream && keeps_the_treble && caps::route(info, &session.setup).is_some())
         })
     }
 
@@ -184,7 +188,7 @@ impl SyncAudioSink {
     }
 
     fn finish_stream(&self) -> bool {
-        if self.drain().is_err() {
+        if self.drain().and_then(|_| self.wait_for_last_gap()).is_err() {
             return false;
         }
         let nothing_played = self
@@ -396,7 +400,9 @@ impl ElementImpl for SyncAudioSink {
         if transition.next() <= gst::State::Ready
             || (transition == gst::StateChange::ReadyToPaused && result.is_err())
         {
-            self.supervisor.stop();
+            // It may be in a handler of one of its messages, which may wait for this state change.
+            self.supervisor.dismiss();
+            *self.input.lock().unwrap() = None;
             self.state.lock().unwrap().transport = Transport::default();
         }
         result
@@ -460,6 +466,10 @@ impl BaseSinkImpl for SyncAudioSink {
         match event.view() {
             gst::EventView::Segment(segment) => {
                 self.state.lock().unwrap().segment = segment.segment().downcast_ref().cloned();
+            }
+            // The base class waits until the gap is heard, when what follows it is already late.
+            gst::EventView::Gap(gap) if self.input.lock().unwrap().is_some() => {
+                return self.pass_gap(gap).is_ok();
             }
             gst::EventView::FlushStart(_) => self.flush(),
             gst::EventView::FlushStop(_) => {

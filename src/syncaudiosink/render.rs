@@ -11,8 +11,8 @@ use super::imp::{State, SyncAudioSink};
 use super::raw;
 use super::session::Session;
 use crate::dsp::sinc;
-use crate::element::active_binding;
-use crate::input::{Target, Timeline};
+use crate::element::{self, active_binding, signed};
+use crate::input::{Segment, Target, Timeline};
 use crate::monotonic;
 use crate::timing::seconds;
 
@@ -20,6 +20,8 @@ type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
 /// Seconds that audio without timestamps waits to learn how soon it can start.
 const HORIZON_PATIENCE: f64 = 0.2;
+/// Nanoseconds.
+const CONFIRMATION: i64 = 100_000_000;
 
 impl SyncAudioSink {
     fn timelines(&self) -> Vec<Timeline> {
@@ -54,12 +56,12 @@ impl SyncAudioSink {
     }
 
     pub(super) fn play(&self, buffer: &gst::Buffer) -> Flow {
-        let (segment, first) = {
-            let state = self.state.lock().unwrap();
-            (
-                state.segment.clone(),
-                state.transport.least_latency.is_none(),
-            )
+        // The base class changes its segment for steps and instant changes of rate.
+        let segment: Option<Segment> = self.obj().segment().downcast().ok();
+        let first = {
+            let mut state = self.state.lock().unwrap();
+            state.segment.clone_from(&segment);
+            state.transport.least_latency.is_none()
         };
         if first {
             let (_, live, least, _) = self.latency_range().unwrap_or_default();
@@ -100,6 +102,10 @@ impl SyncAudioSink {
             .writer;
         writer.max_jitter = max_jitter;
         writer.accept(chunk, horizon);
+        // A buffer that is due soon cannot wait for the next to confirm its timestamp.
+        writer.decide_before(
+            horizon.map_or(i64::MIN, |horizon| horizon.saturating_add(CONFIRMATION)),
+        );
         drop(state);
         self.wait_until(|state| self.pump(state))
     }
@@ -116,7 +122,7 @@ impl SyncAudioSink {
         state.session.as_ref().map_or(0, frames) + sinc::TAPS
     }
 
-    fn pump(&self, state: &mut State) -> bool {
+    pub(super) fn pump(&self, state: &mut State) -> bool {
         let limit = self.fill_limit(state);
         state
             .session
@@ -124,10 +130,44 @@ impl SyncAudioSink {
             .is_none_or(|session| session.writer.pump(limit))
     }
 
+    /// Prerolls on a gap, and lets upstream get no further ahead than audio would.
+    pub(super) fn pass_gap(&self, gap: &gst::event::Gap) -> Flow {
+        raw::preroll(self.obj().upcast_ref())?;
+        let (start, duration) = gap.get();
+        let ahead = {
+            let mut state = self.state.lock().unwrap();
+            let running =
+                |time: gst::ClockTime| element::running_time(state.segment.as_ref()?, time);
+            let (start, end) = (
+                running(start),
+                running(start.saturating_add(duration.unwrap_or_default())),
+            );
+            state.transport.gap_end = end;
+            start
+                .zip(Self::own_latency(&state))
+                .map(|(start, latency)| start - signed(latency))
+        };
+        self.wait_for(ahead)
+    }
+
+    pub(super) fn wait_for_last_gap(&self) -> Flow {
+        let end = self.state.lock().unwrap().transport.gap_end;
+        self.wait_for(end)
+    }
+
+    fn wait_for(&self, running_time: Option<i64>) -> Flow {
+        self.wait_until(|state| {
+            let due = running_time.zip(self.sync_clock());
+            due.is_none_or(|(time, clock)| {
+                signed(clock.time()) >= time.saturating_add(self.schedule(state).zero)
+            })
+        })
+    }
+
     /// Waits until the last sample has been heard.
     pub(super) fn drain(&self) -> Flow {
         if let Some(session) = &mut self.state.lock().unwrap().session {
-            session.writer.end_run();
+            session.writer.finish();
         }
         self.wait_until(|state| {
             let flushed = state.transport.flushed;

@@ -8,6 +8,7 @@ use gst_base::prelude::*;
 use super::channel::Channel;
 use super::imp::{CAT, SyncAudioSink};
 use crate::element::{self, signed};
+use crate::line_clock::LineClock;
 use crate::monotonic;
 use crate::timing::{ClockTracker, nanoseconds, seconds};
 
@@ -29,18 +30,30 @@ pub struct Watch {
     highest_latency: f64,
     late_frames: u64,
     late_reviews: u32,
+    offset_too_large: bool,
 }
 
 impl SyncAudioSink {
     /// One round. Returns the seconds until the next.
     pub(super) fn supervise(&self, watch: &mut Watch) -> f64 {
         let mut pause = self.read_clock(watch);
-        let watched = watch
-            .clock
-            .as_ref()
-            .map(|(clock, tracker)| (clock.clone(), tracker.estimate()));
+        let watched =
+            watch
+                .clock
+                .as_ref()
+                .map(|(clock, tracker)| match clock.downcast_ref::<LineClock>() {
+                    // One of this plugin's can say where it will be, even while it waits.
+                    Some(own) => (clock.clone(), own.settled_estimate()),
+                    None => (clock.clone(), tracker.estimate()),
+                });
         let (report, playing) = self.change(|state| {
             state.transport.watched = watched;
+            if let Some((horizon, session)) = self.horizon(state).zip(state.session.as_mut()) {
+                session
+                    .writer
+                    .decide_before(horizon.saturating_add(nanoseconds(1.5 * ROUND)));
+                self.pump(state);
+            }
             (
                 state.session.as_ref().map(|session| session.report()),
                 state.transport.playing,
@@ -57,6 +70,7 @@ impl SyncAudioSink {
         if now - watch.last_review >= REVIEW {
             watch.last_review = now;
             self.review_latency(std::mem::take(&mut watch.highest_latency));
+            self.review_offset(&mut watch.offset_too_large);
             let more_late = report.counts.late_frames
                 > std::mem::replace(&mut watch.late_frames, report.counts.late_frames);
             watch.late_reviews = if more_late { watch.late_reviews + 1 } else { 0 };
@@ -89,6 +103,11 @@ impl SyncAudioSink {
         let (clock, tracker) = watch
             .clock
             .get_or_insert_with(|| (clock, ClockTracker::default()));
+        if clock.is::<LineClock>() {
+            let starting =
+                monotonic::now() - self.state.lock().unwrap().transport.last_start < ROUND;
+            return if starting { 0.001 } else { ROUND };
+        }
         element::read_clock(clock, tracker);
         tracker.pause().min(ROUND)
     }
@@ -145,6 +164,26 @@ impl SyncAudioSink {
         }
     }
 
+    /// Live audio that must wait longer than anything can hold it is lost upstream.
+    fn review_offset(&self, too_large: &mut bool) {
+        let offset = self.obj().ts_offset();
+        let range = (offset > 0).then(|| self.latency_range()).flatten();
+        let held = range.and_then(|(_, live, _, max)| max.filter(|_| live));
+        let excess = held.map_or(0.0, |max| {
+            seconds(offset.saturating_add(signed(self.obj().latency()) - signed(max)))
+        });
+        if !std::mem::replace(too_large, excess > ROUND) && *too_large {
+            gst::element_imp_warning!(
+                self,
+                gst::CoreError::Clock,
+                (
+                    "ts-offset is {:.0} ms more than upstream can hold of live audio; put a large enough queue before the sink",
+                    1e3 * excess
+                )
+            );
+        }
+    }
+
     pub(super) fn warn_of_late_audio(&self) {
         let sink = self.obj();
         let milliseconds = |nanoseconds: i64| 1e3 * seconds(nanoseconds);
@@ -163,9 +202,11 @@ impl SyncAudioSink {
             _ if sink.ts_offset() < 0 => {
                 format!("ts-offset is {:.0} ms", milliseconds(sink.ts_offset()))
             }
-            _ => "upstream is too slow, or its timestamps or the base time are in the past; raise \
-                  buffer-time, or set sync=false"
-                .to_owned(),
+            _ => {
+                "upstream is too slow, or the base time is not ahead by the device's buffer; raise \
+                  buffer-time or the pipeline's delay property, or set sync=false"
+                    .to_owned()
+            }
         };
         gst::element_imp_warning!(
             self,

@@ -7,6 +7,7 @@ use gst_base::prelude::*;
 use super::imp::{State, SyncAudioSink};
 use crate::dsp::sinc;
 use crate::element::signed;
+use crate::monotonic;
 use crate::playout::{Gains, Schedule, Timebase};
 use crate::timing::{ClockEstimate, nanoseconds};
 
@@ -24,6 +25,10 @@ pub struct Transport {
     pub latency_configured: bool,
     pub least_latency: Option<gst::ClockTime>,
     pub upstream_live: bool,
+    /// The running time at which the last GAP event ends.
+    pub gap_end: Option<i64>,
+    /// Local time.
+    pub last_start: f64,
     /// Seconds, as last reported.
     pub device_latency: f64,
     /// The card's time at running time zero and at the last pause, for when there is no syncing.
@@ -52,7 +57,10 @@ impl SyncAudioSink {
             *paused_at = now;
             // A live pipeline says PLAYING a second time, once it has prerolled.
             if playing && (!transport.playing || transport.started_at != base_time) {
-                transport.starts += 1;
+                (transport.starts, transport.last_start) = (transport.starts + 1, monotonic::now());
+                if !transport.upstream_live && self.other_clock().is_none() {
+                    self.clock.expect_setback();
+                }
             }
             (transport.playing, transport.started_at) = (playing, base_time);
         });
@@ -67,7 +75,7 @@ impl SyncAudioSink {
                 .as_mut()
                 .map_or(0, |session| session.writer.flush());
             state.transport.starts += 1;
-            state.transport.unsynced = (now, now);
+            (state.transport.unsynced, state.transport.gap_end) = ((now, now), None);
         });
     }
 

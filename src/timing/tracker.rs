@@ -26,7 +26,7 @@ use super::{Estimate, Line};
 const WANDER: f64 = 4e-16;
 /// Nothing is known of the skew but that it is within a few times this.
 const SKEW_PRIOR: f64 = 3e-3;
-const MAX_SKEW: f64 = 0.02;
+const MAX_SKEW: f64 = 0.012;
 const NOISE_PRIOR: f64 = 100e-6;
 const NOISE_FLOOR: f64 = 100e-9;
 /// Readings over which the noise and the lean are averaged.
@@ -153,11 +153,16 @@ impl Tracker {
             self.covariance / deviation,
         );
         self.offset += gains.0 * mean;
-        self.skew = (self.skew + gains.1 * mean).clamp(-MAX_SKEW, MAX_SKEW);
+        self.skew += gains.1 * mean;
         self.offset_variance -= gains.0 * gains.0 * information;
         self.covariance -= gains.0 * gains.1 * information;
         self.skew_variance = (self.skew_variance - gains.1 * gains.1 * information).max(0.0);
 
+        if self.skew.abs() >= MAX_SKEW {
+            // No crystal does that: the clock has stalled or raced, as a sound server does at first.
+            *self = Self::new();
+            return;
+        }
         self.watch_lean(mean, information, deviation);
         self.watch_smoothness(error, width);
     }
@@ -230,7 +235,7 @@ impl Tracker {
     fn doubt(&mut self, step: f64, drift: f64) {
         let span = (self.x - std::mem::replace(&mut self.last_upset, self.x)).clamp(0.02, 2.0);
         self.offset_variance += step * step;
-        self.skew_variance += (drift / span).abs().min(MAX_SKEW).powi(2);
+        self.skew_variance += (drift / span).abs().min(SKEW_PRIOR).powi(2);
         (self.lean, self.wander) = ((0.0, 0.0), WANDER);
     }
 }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use crate::support::program::Scratch;
-use crate::support::{assert_drifts, parse_rows};
+use crate::support::pulse_server::PulseServer;
+use crate::support::{assert_drifts, parse_rows, wait_until};
 
 /// Makes `a.wav` with two measurable pulses, and returns its drifts.
 fn record(scratch: &Scratch, name: &str, channels: i64) -> Vec<Option<i64>> {
@@ -131,5 +132,90 @@ fn bad_input_is_named_and_nothing_is_lost() {
     assert!(
         before
             == ["a.wav", "mono.wav", "old.csv"].map(|name| fs::read(scratch.path(name)).unwrap())
+    );
+}
+
+#[test]
+fn a_limit_makes_the_exit_status_a_verdict() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o a.wav --duration 4.5 --delays 0,-80us,20us");
+    scratch.succeed("signal -o lost.wav --duration 4.5 --delays 0,400ms");
+    let verdict = |arguments: &str| {
+        let output = scratch
+            .command(&format!("measure --json {arguments}"))
+            .output()
+            .unwrap();
+        (
+            output.status.code(),
+            serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap_or_default(),
+        )
+    };
+    let (code, json) = verdict("a.wav --max-drift 100us --plot a.svg");
+    assert_eq!(
+        (code, &json["pass"], &json["pulses"]),
+        (Some(0), &true.into(), &4.into())
+    );
+    assert_eq!(json["channels"][0]["median_ns"], -80_000.0);
+    assert!(scratch.read("a.svg").contains("channel 2"));
+    let (code, json) = verdict("a.wav --max-drift 50us");
+    assert_eq!(
+        (
+            code,
+            &json["channels"][0]["pass"],
+            &json["channels"][1]["pass"]
+        ),
+        (Some(3), &false.into(), &true.into())
+    );
+    assert_eq!(verdict("lost.wav --max-drift 1s").0, Some(3));
+    assert_eq!(verdict("a.wav --max-drift 100").0, Some(2));
+}
+
+#[test]
+fn a_live_input_from_pulseaudio_is_listed_measured_and_saved() {
+    let (scratch, server) = (Scratch::new(), PulseServer::start());
+    let listed = server
+        .client(&mut scratch.command("devices"))
+        .output()
+        .unwrap();
+    let listed = String::from_utf8(listed.stdout).unwrap();
+    assert!(
+        listed.contains("  wire.monitor ") && listed.contains("  pulse:wire "),
+        "{listed}"
+    );
+
+    let silent = server
+        .client(&mut scratch.command("measure --source wire.monitor --duration 1"))
+        .output()
+        .unwrap();
+    assert!(
+        !silent.status.success()
+            && String::from_utf8(silent.stderr)
+                .unwrap()
+                .contains("Channel 1 is silent")
+    );
+
+    let _player = server.play_pulses();
+    let mut meter = server.spawn(
+        &mut scratch.command("measure --source wire.monitor -o live.csv --save-wav live.wav"),
+    );
+    wait_until("rows are on disk", || {
+        scratch.read("live.csv").lines().count() >= 3
+    });
+    assert!(meter.interrupt());
+    for csv in [
+        scratch.read("live.csv"),
+        scratch.succeed("measure live.wav").0,
+    ] {
+        let mut rows = parse_rows(&csv);
+        rows.retain(|row| row[1].is_some());
+        assert_drifts(&rows, rows.len().max(2), &[Some(1_500_000)], 100);
+    }
+    scratch.fail(
+        "measure --source null --save-wav live.wav",
+        "live.wav exists",
+    );
+    scratch.fail(
+        "measure --source no-such-input",
+        "cannot open the input 'no-such-input'",
     );
 }

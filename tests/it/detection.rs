@@ -150,6 +150,96 @@ fn crosstalk_into_the_reference_is_no_reference_pulse() {
 }
 
 #[test]
+fn strong_crosstalk_either_way_does_not_hide_the_pulse() {
+    for (leaks_into, delay) in [(1, 0.005), (0, -0.005), (0, -0.06)] {
+        let mut recording = Recording::pulses(48_000, 3, &[delay]);
+        recording.add_each_second(leaks_into, if leaks_into == 0 { delay } else { 0.0 }, 0.08);
+        assert_drifts(&recording.measure(""), 3, &[Some((delay * 1e9) as i64)], 20);
+    }
+}
+
+#[test]
+fn a_faint_click_before_each_pulse_is_not_taken_for_it() {
+    let mut recording = Recording::pulses(48_000, 3, &[DELAY]);
+    (1..=3).for_each(|second| recording.tracks[0][second * 48_000 - 4800] = 0.004);
+    assert_drifts(&recording.measure(""), 3, &[DRIFT], 20);
+}
+
+#[test]
+fn a_channel_in_perfect_step_is_measured_again_after_it_is_turned_down() {
+    for channel in 0..2 {
+        let mut recording = Recording::pulses(8_000, 12, &[0.0]);
+        recording.tracks[channel][20_000..]
+            .iter_mut()
+            .for_each(|x| *x *= 0.15);
+        let rows = recording.measure("");
+        assert_eq!(
+            rows[rows.len() - 4..]
+                .iter()
+                .map(|row| (row[0].unwrap() / 1000 / MS, row[1]))
+                .collect::<Vec<_>>(),
+            [9, 10, 11, 12].map(|s| (s, Some(0)))
+        );
+    }
+}
+
+#[test]
+fn a_speaker_that_rings_gives_no_value_that_is_half_a_cycle_off() {
+    let mut recording = Recording::pulses(48_000, 3, &[0.005]);
+    // A resonance at 1 kHz with a Q of 3.
+    let (angle, mut state) = (std::f32::consts::TAU / 48.0, [0.0f32; 3]);
+    let damping = angle.sin() / 6.0;
+    for sample in &mut recording.tracks[1] {
+        state = [
+            (*sample + 2.0 * angle.cos() * state[0] - (1.0 - damping) * state[1]) / (1.0 + damping),
+            state[0],
+            state[1],
+        ];
+        *sample = damping * (state[0] - state[2]);
+    }
+    assert_drifts(&recording.measure(""), 3, &[None], 0);
+}
+
+#[test]
+fn pulses_close_together_are_measured_with_a_window_to_match() {
+    let mut recording = Recording::silent(48_000, 2, 1.0);
+    (5..45).for_each(|n| {
+        [0.0, 0.001]
+            .into_iter()
+            .enumerate()
+            .for_each(|(c, late)| recording.add(c, n as f64 * 0.02 + late, 0.8))
+    });
+    assert_drifts(
+        &recording.measure("window-size=15000000"),
+        40,
+        &[Some(MS)],
+        20,
+    );
+}
+
+#[test]
+fn the_peak_rule_takes_the_first_of_equal_crests_and_needs_no_quiet() {
+    for shift in 0..8 {
+        let mut recording = Recording::silent(48_000, 2, 1.6);
+        (0..2).for_each(|c| recording.tracks[c][48_000 + 9 * shift + 240 * c..][..240].fill(0.9));
+        assert_drifts(
+            &recording.measure("detection=peak peak-threshold=0.6"),
+            1,
+            &[Some(5 * MS)],
+            0,
+        );
+    }
+    let mut noisy = Recording::silent(48_000, 2, 1.6).map(|t, _| (0.2 * (t * 2764.6).sin()) as f32);
+    (noisy.tracks[0][48_000], noisy.tracks[1][48_240]) = (0.9, 0.9);
+    assert_drifts(
+        &noisy.measure("detection=peak peak-threshold=0.6"),
+        1,
+        &[Some(5 * MS)],
+        0,
+    );
+}
+
+#[test]
 fn knocks_are_ignored_in_any_channel_and_in_all() {
     for (wave, properties) in [(pulse(), ""), (sweep(), SWEEP)] {
         for channels in [&[0][..], &[1], &[0, 1]] {

@@ -194,6 +194,18 @@ fn a_speaker_that_nobody_hears_is_named_and_left_alone() {
 }
 
 #[test]
+fn a_speaker_that_a_later_calibration_misses_stays_in_step() {
+    for missed in 0..3 {
+        let mut island = Island::new(group_of(3, 5));
+        island.calibrate();
+        island.hearing = Box::new(move |_, speaker, _| (speaker != missed).then_some(0.0));
+        island.coordinator.as_mut().unwrap().calibrate();
+        assert!(island.calibrate().speakers[missed].problem.is_some());
+        assert_together(&island, 10.0);
+    }
+}
+
+#[test]
 fn a_latency_that_steps_mid_calibration_is_measured_again() {
     for count in [2, 3] {
         for blinks_before in 1..3 * count {

@@ -265,4 +265,13 @@ fn an_offset_larger_than_the_ring_plays_or_is_explained() {
     assert!(next_warning(&pipeline).contains("ts-offset is -900 ms"));
     pipeline.set_state(gst::State::Null).unwrap();
     assert_eq!(speaker.sound(0).len(), 0);
+
+    let pipeline = launch(&format!(
+        "{LIVE} name=source ! {} ts-offset=2000000000",
+        speaker.sink()
+    ));
+    claim(&pipeline, "source", || (20, 200));
+    start(&pipeline);
+    assert!(next_warning(&pipeline).contains("ts-offset is 1820 ms more"));
+    pipeline.set_state(gst::State::Null).unwrap();
 }

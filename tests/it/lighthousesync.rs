@@ -258,6 +258,11 @@ fn what_is_wrong_is_said() {
         assert!(error.contains(cause), "{error}");
     }
 
+    let coarse = launch(
+        "drifttestsrc ! lighthousesync name=l role=coordinator port=0 ! fakesink alsasrc name=mic device=null ! l.mic",
+    );
+    assert!(run(&coarse).unwrap_err().contains("provide-clock=false"));
+
     let folder = tempfile::tempdir().unwrap();
     let state = folder.path().join("state");
     std::fs::write(&state, "{").unwrap();

@@ -2,6 +2,10 @@
 
 #[cfg(feature = "cli")]
 mod cli_measure;
+#[cfg(feature = "cli")]
+mod cli_plot;
+#[cfg(feature = "cli")]
+mod cli_stream;
 mod detection;
 mod driftmeasure;
 mod drifttestsrc;

@@ -225,7 +225,17 @@ fn jitter_in_timestamps_does_not_reach_the_audio() {
     let rounded = Box::new(|time: i64| Some(time / MS * MS));
     let noisy =
         Box::new(move |time: i64| Some(time + time.signum() * random.between(-3e6, 3e6) as i64));
-    for stamp in [rounded as Box<dyn FnMut(i64) -> _>, noisy] {
+    let sudden = Box::new(|time: i64| {
+        Some(
+            time + if time > 500 * MS {
+                ((time + MS) / 21_333_333 % 3 - 1) * 4 * MS
+            } else {
+                0
+            },
+        )
+    });
+    let one_wild = Box::new(|time: i64| Some(time + if time == 1_024 * MS { 300 * MS } else { 0 }));
+    for stamp in [rounded as Box<dyn FnMut(i64) -> _>, noisy, sudden, one_wild] {
         let mut stage = Stage::new(card(100.0));
         (stage.stamp, stage.hertz) = (stamp, 997.0);
         stage.run_until(15.0);

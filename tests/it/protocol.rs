@@ -206,11 +206,25 @@ fn greetings_and_members_are_bounded_and_a_wrong_key_is_reported_once() {
         ticket: 0,
         message: Message::Hello { nonce: 0 },
     };
+    assert!(
+        (10..=20).contains(
+            &(0..1000)
+                .filter_map(|_| island.deliver(0, &hello.seal(&key())))
+                .count()
+        )
+    );
+    let from_many = (2..1000).map(|sender| {
+        Envelope {
+            sender,
+            ..hello.clone()
+        }
+        .seal(&key())
+    });
     assert_eq!(
-        (0..1000)
-            .filter_map(|_| island.deliver(0, &hello.seal(&key())))
+        from_many
+            .filter_map(|hello| island.deliver(0, &hello))
             .count(),
-        400
+        390
     );
     assert_eq!(
         (0..10)

@@ -150,6 +150,72 @@ fn by_its_own_clock_a_new_format_loses_nothing() {
 }
 
 #[test]
+fn a_track_at_a_low_rate_does_not_cost_the_next_its_treble() {
+    let speaker = Speaker::new(0.0);
+    let sources = [8_000, 48_000]
+        .map(|rate| format!("{TICKS} duration=300000000 ! audio/x-raw,rate={rate} ! c."));
+    play(&launch(&format!(
+        "concat name=c ! {} {}",
+        speaker.sink(),
+        sources.join(" ")
+    )));
+    assert_eq!(speaker.card.state().format.unwrap().rate, 48_000);
+}
+
+#[test]
+fn audio_after_a_gap_event_is_on_time() {
+    let speaker = Speaker::new(100.0);
+    let pipeline = launch(&format!(
+        "{TICKS} name=source duration=1500000000 samples-per-buffer=960 ! {}",
+        speaker.sink()
+    ));
+    let pad = pipeline
+        .by_name("source")
+        .unwrap()
+        .static_pad("src")
+        .unwrap();
+    pad.add_probe(gst::PadProbeType::BUFFER, |pad, probed| {
+        let Some(pts) = probed
+            .buffer()
+            .and_then(|buffer| buffer.pts())
+            .filter(|pts| pts.mseconds() % 500 == 480)
+        else {
+            return gst::PadProbeReturn::Ok;
+        };
+        pad.push_event(gst::event::Gap::new(pts, time(20 * MS)));
+        gst::PadProbeReturn::Drop
+    });
+    let base = play(&pipeline);
+    assert_ticks(&speaker.ticks(), base, 15);
+}
+
+#[test]
+fn a_sink_that_follows_anothers_clock_starts_with_it() {
+    let speakers = [Speaker::new(100.0), Speaker::new(-100.0)];
+    let [a, b] = speakers.each_ref().map(Speaker::sink);
+    let pipeline = launch(&format!(
+        "{TICKS} duration=1000000000 ! tee name=t ! queue ! {a} t. ! queue ! {b}"
+    ));
+    settle(&pipeline, gst::State::Paused);
+    wait_for_time(system_time() + 500 * MS);
+    run(&pipeline).unwrap();
+    let [first, second] = speakers.each_ref().map(Speaker::ticks);
+    // The very first may be lost to a busy machine.
+    assert!(
+        first.len() >= 9 && second.len() >= 9,
+        "{first:?} {second:?}"
+    );
+    assert!(
+        first
+            .iter()
+            .rev()
+            .zip(second.iter().rev())
+            .all(|(a, b)| a.abs_diff(*b) < 20_000),
+        "{first:?} {second:?}"
+    );
+}
+
+#[test]
 fn surround_channels_go_to_their_speakers() {
     let (folder, speaker) = (tempfile::tempdir().unwrap(), Speaker::new(0.0));
     let frames = [0.125f32, 0.25, 0.375, 0.5, 0.625, 0.75].repeat(100);

@@ -163,7 +163,13 @@ impl<'a> Correlation<'a> {
             let shared = f64::from(*self.filter.skirt.get(distance).unwrap_or(&0.0)).min(1.0);
             let unclear = 3.0 * self.deviation * (2.0 - 2.0 * shared).sqrt();
             let seconds = distance as f64 / f64::from(self.detector.template.rate);
-            if seconds > HARMFUL_LOBE_DISTANCE && height - rival_height < unclear {
+            // A speaker that rings moves the weight from one lobe to the next.
+            let likeness = self.similarity(peak) * height / self.height(peak.lag);
+            let coloured =
+                rival_height > 0.7 * height && likeness < 0.98 - 3.0 * self.deviation / height;
+            if seconds > HARMFUL_LOBE_DISTANCE
+                && (height - rival_height < unclear || (coloured && !self.detector.spread))
+            {
                 return None;
             }
         }

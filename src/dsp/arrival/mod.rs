@@ -58,6 +58,8 @@ pub struct Detector {
     /// The template's energy without its noise.
     energy: f64,
     spread: bool,
+    /// Samples beyond which an equal copy is another pulse, and no echo.
+    echo_reach: u64,
     /// One for each FFT size used so far.
     filters: Vec<Filter>,
 }
@@ -73,9 +75,15 @@ impl Detector {
         Self {
             energy: (total - template.noise * length as f64).max(0.1 * total),
             filters: vec![Filter::new(spectrum, spread, planner)],
+            echo_reach: (select::QUIET_BEFORE * f64::from(template.rate)) as u64,
             template,
             spread,
         }
+    }
+
+    /// For pulses that may follow each other more closely than echoes usually do.
+    pub fn limit_echoes(&mut self, samples: u64) {
+        self.echo_reach = self.echo_reach.min(samples);
     }
 
     /// The template's length in samples.
@@ -135,9 +143,9 @@ impl Detector {
 
         let rate = f64::from(self.template.rate);
         let firsts = if self.spread {
-            select::onsets(&correlations, expected, rate)
+            select::onsets(&correlations, (expected, self.echo_reach), rate)
         } else {
-            select::likenesses(&correlations, expected, rate)
+            select::likenesses(&correlations, (expected, self.echo_reach), rate)
         };
         (firsts.iter().take(MAX_ARRIVALS))
             .map_while(|peak| correlations[peak.stretch].refine(peak))

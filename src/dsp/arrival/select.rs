@@ -5,14 +5,17 @@ use super::correlation::{Correlation, Peak};
 /// A path this far below the strongest (−26 dB) is not the direct sound.
 const FAINTEST_DIRECT: f32 = 0.05;
 /// Seconds before an arrival in which an unexplained peak may be the true first one.
-const QUIET_BEFORE: f64 = 0.05;
+pub const QUIET_BEFORE: f64 = 0.05;
+
+/// Where the pulse is expected, and how far its echoes reach, in samples.
+type Expectation = (i64, u64);
 
 /// Leaves the peaks of one pulse, where the recording holds the pulses before or after it too.
-fn keep_nearest_copy(peaks: &mut Vec<Peak>, expected: i64, rate: f64) {
+fn keep_nearest_copy(peaks: &mut Vec<Peak>, (expected, echo_reach): Expectation) {
     let Some(&top) = strongest(peaks) else {
         return;
     };
-    let apart = |a: &Peak, b: &Peak| a.position.abs_diff(b.position) as f64 > QUIET_BEFORE * rate;
+    let apart = |a: &Peak, b: &Peak| a.position.abs_diff(b.position) > echo_reach;
     let copies: Vec<Peak> = (peaks.iter().copied())
         .filter(|peak| peak.strength > 0.93 * top.strength)
         .collect();
@@ -46,7 +49,7 @@ fn all_peaks(correlations: &[Correlation], share: f32) -> Vec<Peak> {
 /// For a short pulse: the peaks at which the recording looks like it.
 ///
 /// A knock can correlate more strongly than the pulse does, but it has another shape.
-pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
+pub fn likenesses(correlations: &[Correlation], expected: Expectation, rate: f64) -> Vec<Peak> {
     const ALIKE: f64 = 0.7;
     const SOMEWHAT_ALIKE: f64 = 0.55;
     const SAME: f64 = 0.95;
@@ -56,7 +59,7 @@ pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec
     let best = peaks.iter().map(similarity).fold(0.0, f64::max);
     let (mut alike, unlike): (Vec<Peak>, Vec<Peak>) =
         (peaks.iter()).partition(|peak| similarity(peak) >= ALIKE.max(0.85 * best));
-    keep_nearest_copy(&mut alike, expected, rate);
+    keep_nearest_copy(&mut alike, expected);
     let least = FAINTEST_DIRECT * strongest(&alike).map_or(0.0, |top| top.strength);
     alike.retain(|peak| peak.strength >= least);
 
@@ -79,7 +82,7 @@ pub fn likenesses(correlations: &[Correlation], expected: i64, rate: f64) -> Vec
 /// For a sweep: the peaks that rise sharply out of what went before.
 ///
 /// In a room the direct sound is a small part of the recording, so its shape says little.
-pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Peak> {
+pub fn onsets(correlations: &[Correlation], expected: Expectation, rate: f64) -> Vec<Peak> {
     const RISE: f32 = 2.0;
     /// A weaker peak, long before the strongest, is some other sound.
     const STRONG: f32 = 0.3;
@@ -90,7 +93,7 @@ pub fn onsets(correlations: &[Correlation], expected: i64, rate: f64) -> Vec<Pea
     const BUILD_UP: f64 = 500e-6;
 
     let mut peaks = all_peaks(correlations, FAINTEST_DIRECT);
-    keep_nearest_copy(&mut peaks, expected, rate);
+    keep_nearest_copy(&mut peaks, expected);
     let Some(&top) = strongest(&peaks) else {
         return Vec::new();
     };

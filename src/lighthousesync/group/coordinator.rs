@@ -23,6 +23,8 @@ const MAX_PEERS: usize = 4 * MAX_DEVICES;
 const MAX_RATE: u32 = 400;
 /// For this long, a coordinator takes over the start time that keepers have from its last run.
 const ADOPTION: i64 = 10 * SECOND;
+/// How long the music is held back for that, once keepers are heard calling its last run.
+const HANDOVER: i64 = 2500 * MS;
 /// A calibration waits this long after the last arrival, so that its clock and card have settled.
 const SETTLING: i64 = 500 * MS;
 const ROSTER_PAGE: usize = 8;
@@ -76,6 +78,32 @@ impl Allowance {
     }
 }
 
+/// A greeting can be replayed, so no one sender may use up what all are allowed.
+#[derive(Default)]
+struct Greetings {
+    allowance: Allowance,
+    second: i64,
+    senders: Vec<u64>,
+}
+
+impl Greetings {
+    fn admit(&mut self, sender: u64, now: i64) -> bool {
+        const EACH: usize = 10;
+        if std::mem::replace(&mut self.second, now / SECOND) != self.second {
+            self.senders.clear();
+        }
+        let admitted = self
+            .senders
+            .iter()
+            .filter(|&&other| other == sender)
+            .count()
+            < EACH
+            && self.allowance.spend(now);
+        self.senders.extend(admitted.then_some(sender));
+        admitted
+    }
+}
+
 #[derive(Default)]
 struct Peer {
     window: ReplayWindow,
@@ -107,10 +135,11 @@ pub struct Coordinator {
     id: u64,
 
     peers: BTreeMap<u64, Peer>,
-    greetings: Allowance,
+    greetings: Greetings,
     members: BTreeMap<String, Member>,
     /// When running time zero is played, and when that was decided.
     start: Option<(i64, i64)>,
+    has_predecessor: bool,
     outcome: Outcome,
     calibration: Option<Calibration>,
     requested: bool,
@@ -137,9 +166,10 @@ impl Coordinator {
             id,
 
             peers: BTreeMap::new(),
-            greetings: Allowance::default(),
+            greetings: Greetings::default(),
             members: BTreeMap::new(),
             start: None,
+            has_predecessor: false,
             calibration: None,
             requested: false,
             announced: false,
@@ -180,9 +210,10 @@ impl Coordinator {
         let Envelope {
             sender, counter, ..
         } = envelope;
+        self.has_predecessor |= ![0, self.id].contains(&envelope.receiver);
         let is_hello = matches!(envelope.message, Message::Hello { .. });
         if !(if is_hello {
-            self.greetings.spend(now)
+            self.greetings.admit(sender, now)
         } else {
             self.admit(&envelope, now)
         }) {
@@ -321,6 +352,15 @@ impl Coordinator {
                 self.last_arrival = now;
             }
             self.requested |= known.is_some_and(|member| member.status.requests != status.requests);
+            if known.is_none()
+                && self.outcome.correction(&name).is_some()
+                && self.correction(&status).is_none()
+            {
+                let advice = "its correction may be off until the group is calibrated again";
+                self.events.push(Event::Warning(format!(
+                    "The network path to '{name}' has changed; {advice}"
+                )));
+            }
             let needs_none = !status.profile.speaker && !self.outcome.speakers.is_empty();
             let settled = match known {
                 Some(member) if member.status.profile.ready => member.settled,
@@ -359,7 +399,10 @@ impl Coordinator {
             )
         });
         Ok(Orders {
-            start: self.start.map(|(start, _)| start),
+            start: self
+                .start
+                .filter(|(_, decided)| !self.has_predecessor || now - decided > HANDOVER)
+                .map(|(start, _)| start),
             live_latency: self.settings.live_latency,
             correction: self.outcome.correction(&name),
             plan,
@@ -419,7 +462,7 @@ impl Coordinator {
         std::mem::take(&mut self.events)
     }
 
-    fn finish(&mut self, outcome: Outcome) {
+    fn finish(&mut self, mut outcome: Outcome) {
         (self.calibrations, self.announced) = (self.calibrations + 1, true);
         let mut problems = outcome.speakers.iter().filter_map(Verdict::complaint);
         self.problem = problems.next().map(|first| match problems.count() {
@@ -432,15 +475,8 @@ impl Coordinator {
             .iter()
             .any(|verdict| verdict.correction.is_some())
         {
-            let before = std::mem::replace(&mut self.outcome, outcome.clone());
-            for verdict in self
-                .outcome
-                .speakers
-                .iter_mut()
-                .filter(|verdict| verdict.correction.is_none())
-            {
-                verdict.correction = before.correction(&verdict.name);
-            }
+            outcome.carry_over(&self.outcome);
+            self.outcome = outcome.clone();
         }
         self.events.push(Event::Calibrated(outcome));
     }

@@ -114,6 +114,10 @@ impl Keeper {
         self.steady
     }
 
+    pub fn coordinator_time(&self, now: f64) -> Option<i64> {
+        self.link.coordinator_time(now)
+    }
+
     /// The group's time less the steady clock's.
     pub fn shift(&self) -> i64 {
         self.shift

@@ -43,6 +43,11 @@ impl Link {
         self.coordinator
     }
 
+    /// What the coordinator's clock showed a moment ago.
+    pub fn coordinator_time(&self, now: f64) -> Option<i64> {
+        self.is_up(now).then_some(self.ticket)
+    }
+
     pub fn is_up(&self, now: f64) -> bool {
         now - self.last_heard < SILENCE
     }
@@ -85,13 +90,10 @@ impl Link {
             if !self.hellos.contains(&nonce) {
                 return None;
             }
-            self.hellos.start = self.hellos.end;
+            // Its ticket counts even if it is an earlier one: a shared clock can step back.
+            (self.hellos.start, self.ticket) = (self.hellos.end, envelope.ticket);
             if !known {
-                (self.coordinator, self.window, self.ticket) = (
-                    Some(envelope.sender),
-                    ReplayWindow::default(),
-                    envelope.ticket,
-                );
+                (self.coordinator, self.window) = (Some(envelope.sender), ReplayWindow::default());
             }
         } else if !known || !self.window.admit(envelope.counter) {
             return None;

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::is_valid_name;
 use super::messages::Correction;
+use crate::dsp::stats;
 
 const MAX_METRES: f64 = 100.0;
 
@@ -87,6 +88,33 @@ impl Outcome {
             .iter()
             .find(|verdict| verdict.name == name)?
             .correction
+    }
+
+    /// Gives speakers that were not placed their corrections from `before`, and moves the others
+    /// so that those still fit.
+    pub fn carry_over(&mut self, before: &Self) {
+        let moved = |verdict: &Verdict| {
+            Some((before.correction(&verdict.name)?.delay - verdict.correction?.delay) as f64)
+        };
+        let shift = stats::median(&mut self.speakers.iter().filter_map(moved).collect::<Vec<_>>())
+            .unwrap_or(0.0) as i64;
+        for verdict in &mut self.speakers {
+            let shifted = verdict.correction.map(|new| Correction {
+                delay: new.delay + shift,
+                ..new
+            });
+            verdict.correction = shifted.or(before.correction(&verdict.name));
+        }
+        let least = self
+            .speakers
+            .iter()
+            .filter_map(|verdict| Some(verdict.correction?.delay))
+            .min()
+            .unwrap_or(0);
+        self.speakers
+            .iter_mut()
+            .flat_map(|verdict| &mut verdict.correction)
+            .for_each(|correction| correction.delay -= least);
     }
 
     pub fn nearest(&self, name: &str) -> Option<(String, f32)> {

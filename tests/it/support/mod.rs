@@ -85,6 +85,20 @@ pub fn gst_launch(description: &str, scratch: &std::path::Path) -> std::process:
 /// A process that ends with the test.
 pub struct Child(pub std::process::Child);
 
+impl Child {
+    /// Presses Ctrl-C, and returns whether it ended cleanly.
+    pub fn interrupt(&mut self) -> bool {
+        // SAFETY: the process is ours, and has not been waited for.
+        unsafe { libc::kill(self.0.id() as i32, libc::SIGINT) };
+        self.ends_well()
+    }
+
+    pub fn ends_well(&mut self) -> bool {
+        wait_until("the process ends", || self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap().success()
+    }
+}
+
 impl Drop for Child {
     fn drop(&mut self) {
         let _ = self.0.kill();

@@ -21,6 +21,17 @@ impl Scratch {
         command
     }
 
+    /// Starts a run in the background, with its standard error in the file `log`.
+    pub fn spawn(&self, arguments: &str, log: &str) -> super::Child {
+        let log = std::fs::File::create(self.path(log)).unwrap();
+        super::Child(self.command(arguments).stderr(log).spawn().unwrap())
+    }
+
+    /// Empty if there is no such file.
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
     /// Standard output and standard error of a run that must succeed.
     #[track_caller]
     pub fn succeed(&self, arguments: &str) -> (String, String) {

@@ -80,7 +80,9 @@ impl Track {
         )?;
         let input = convert.static_pad("sink").expect("converters have one");
         // Of several audio streams, the first gets the link.
-        decoder.connect_pad_added(move |_, pad| drop(pad.link(&input).ok()));
+        decoder.connect_pad_added(move |_, pad| {
+            let _ = pad.link(&input);
+        });
         Ok(Self {
             uri: uri.to_owned(),
             running: Running::start(&pipeline),

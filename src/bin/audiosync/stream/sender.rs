@@ -57,10 +57,9 @@ impl Sender {
         let all = outlets.clone();
         packers.push(super::callback_sink(move |sample| {
             // One that has failed is found by `check`.
-            all.lock()
-                .unwrap()
-                .values()
-                .for_each(|outlet| drop(outlet.packets.push_sample(&sample).ok()));
+            for outlet in all.lock().unwrap().values() {
+                let _ = outlet.packets.push_sample(&sample);
+            }
         }));
         pipeline::chain(
             &pipeline,
@@ -79,12 +78,14 @@ impl Sender {
                 .and_then(|meta| meta.addr().downcast::<gio::InetSocketAddress>().ok())
                 .map(SocketAddr::from);
             let from = from.map(|from| SocketAddr::new(from.ip().to_canonical(), from.port()));
+            // srtpdec frees a buffer twice unless it is the only one who holds it.
+            let report = sample.buffer().and_then(|report| report.copy_deep().ok());
             if let Some((outlet, report)) = all
                 .lock()
                 .unwrap()
                 .values()
                 .find(|outlet| Some(outlet.reporter) == from)
-                .zip(sample.buffer_owned())
+                .zip(report)
             {
                 let _ = outlet.reports.push_buffer(report);
             }
