@@ -29,7 +29,10 @@ fn every_way_of_saving_gives_the_same_figures() {
             .flat_map(u16::to_le_bytes)
             .collect::<Vec<u8>>()
     };
-    let forms: [Vec<u8>; 11] = [
+    let forms: [Vec<u8>; 14] = [
+        format!("timestamp_ns,channel_1_ns,channel_2_ns\nns,ns,ns\n{CLEAN}").into(),
+        format!("n/a,-59000000,4000\n{CLEAN}").into(),
+        CLEAN.replace('\n', ",checked\n").into(),
         CLEAN.into(),
         CLEAN.trim_end().into(),
         format!("timestamp_ns,channel_1_ns,channel_2_ns\n{CLEAN}").into(),

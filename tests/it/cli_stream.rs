@@ -117,6 +117,64 @@ fn a_speaker_outlives_the_server_and_shows_in_the_status() {
     }
 }
 
+/// Drops packets with nftables in a network namespace of its own, which takes privileges.
+#[test]
+fn lost_packets_are_sent_again() {
+    const LOSSY: &str = "ip link set lo up && nft add table inet t && \
+        nft 'add chain inet t i { type filter hook input priority 0; }' && \
+        nft add rule inet t i meta l4proto udp numgen inc mod 47 0 drop";
+    let inside = |script: &str| {
+        let mut command = std::process::Command::new("unshare");
+        command.args([
+            "--map-root-user",
+            "--net",
+            "sh",
+            "-c",
+            &format!("{LOSSY} && {script}"),
+        ]);
+        command
+    };
+    if !inside("true").status().is_ok_and(|status| status.success()) {
+        assert!(
+            std::env::var_os("CI").is_none(),
+            "cannot make a network namespace"
+        );
+        return eprintln!("skipped: cannot make a network namespace");
+    }
+    let scratch = Scratch::new();
+    scratch.sox("-n -r 48000 -c 2 -b 24 steady.wav synth 4 sine 0 50 fade 0.1 4 0.1");
+    scratch.succeed("keygen -o key");
+    let program = env!("CARGO_BIN_EXE_audiosync");
+    let script = format!(
+        "{{ '{program}' play --key-file key --device file:FILE=heard.raw,FORMAT=raw & \
+         '{program}' serve steady.wav --key-file key --latency 2s; kill $!; wait; }}"
+    );
+    assert!(
+        Child(
+            inside(&script)
+                .current_dir(scratch.path(""))
+                .spawn()
+                .unwrap()
+        )
+        .ends_well()
+    );
+
+    let bytes = std::fs::read(scratch.path("heard.raw")).unwrap();
+    let loud: Vec<bool> = bytes
+        .as_chunks()
+        .0
+        .iter()
+        .step_by(2)
+        .map(|sample| f32::from_ne_bytes(*sample) > 0.25)
+        .collect();
+    let runs: Vec<usize> = loud
+        .split(|loud| !loud)
+        .map(<[bool]>::len)
+        .filter(|&length| length > 0)
+        .collect();
+    assert!(runs.len() == 1 && runs[0] > 180_000, "{runs:?}");
+}
+
 #[test]
 fn mistakes_are_named() {
     let scratch = Scratch::new();

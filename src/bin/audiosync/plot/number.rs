@@ -10,6 +10,16 @@ pub enum Cell {
     Text,
 }
 
+impl Cell {
+    /// The number, or for an ambiguous one its digits.
+    pub fn value(self) -> Option<f64> {
+        match self {
+            Self::Number(value, _) | Self::Ambiguous(value, _) => Some(value),
+            Self::Empty | Self::Text => None,
+        }
+    }
+}
+
 const MISSING: [&str; 8] = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none"];
 
 pub fn parse(text: &str) -> Cell {
@@ -17,6 +27,14 @@ pub fn parse(text: &str) -> Cell {
     if let Ok(whole) = text.parse::<i64>() {
         return Cell::Number(whole as f64, None);
     }
+    let narrow = |c: char| {
+        if ('！'..='～').contains(&c) {
+            char::from((c as u32 - 0xfee0) as u8)
+        } else {
+            c
+        }
+    };
+    let text: String = text.chars().map(narrow).collect();
     let text = text
         .trim()
         .trim_start_matches('=')

@@ -1,10 +1,14 @@
 //! Reads a drift CSV: the C element's or ours, as written or as a spreadsheet saved it.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail, ensure};
-use gstaudiosync::pcm::MAX_CHANNELS;
+use csv::StringRecord;
 
 use super::number::{self, Cell};
 
+/// 64 channels, and room for notes.
+const MAX_COLUMNS: usize = 72;
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// Rows that show which delimiter a file has, and how long its values are.
 const SAMPLE: usize = 200;
@@ -34,7 +38,7 @@ fn records(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
 /// look like one, so it loses a tie.
 fn delimiter(text: &str) -> u8 {
     let numeric_rows = |delimiter: &u8| {
-        let is_numeric = |record: &csv::StringRecord| {
+        let is_numeric = |record: &StringRecord| {
             let cells: Vec<Cell> = record.iter().map(number::parse).collect();
             cells.len() > 1
                 && !cells.contains(&Cell::Text)
@@ -62,11 +66,13 @@ fn label(title: &str) -> String {
     number.map_or_else(|| title.to_owned(), |number| format!("channel {number}"))
 }
 
-/// The rows so far, with the time as column 0.
+/// The rows so far, by the file's columns.
 #[derive(Default)]
 struct Rows {
     columns: Vec<Vec<f64>>,
     count: usize,
+    /// For each column with text, where the first is.
+    texts: BTreeMap<usize, String>,
     decimal_marks: Vec<char>,
     /// Row, column and mark of the values that depend on which mark is decimal.
     ambiguous: Vec<(usize, usize, char)>,
@@ -74,10 +80,11 @@ struct Rows {
 }
 
 impl Rows {
-    fn push<'a>(&mut self, cells: impl Iterator<Item = &'a str>, line: u64) -> Result<()> {
-        for (column, text) in cells.enumerate() {
+    fn push(&mut self, record: &StringRecord, line: u64) -> Result<()> {
+        for (column, text) in record.iter().enumerate() {
+            let place = || format!("line {line} has {text:?}");
             let value = match number::parse(text) {
-                Cell::Empty if column >= MAX_CHANNELS => continue,
+                Cell::Empty if column >= MAX_COLUMNS => continue,
                 Cell::Empty => f64::NAN,
                 Cell::Number(value, mark) => {
                     self.decimal_marks
@@ -85,18 +92,18 @@ impl Rows {
                     value
                 }
                 Cell::Ambiguous(digits, mark) => {
-                    self.first_ambiguous
-                        .get_or_insert_with(|| format!("line {line} has {text:?}"));
+                    self.first_ambiguous.get_or_insert_with(place);
                     self.ambiguous.push((self.count, column, mark));
                     digits
                 }
-                Cell::Text => bail!(
-                    "line {line} has {text:?} where a number of nanoseconds should be; correct it or empty the cell"
-                ),
+                Cell::Text => {
+                    self.texts.entry(column).or_insert_with(place);
+                    f64::NAN
+                }
             };
             ensure!(
-                column < MAX_CHANNELS,
-                "line {line} has more than the limit of {MAX_CHANNELS} columns"
+                column < MAX_COLUMNS,
+                "line {line} has more than the limit of {MAX_COLUMNS} columns"
             );
             if column == self.columns.len() {
                 self.columns.push(vec![f64::NAN; self.count]);
@@ -123,10 +130,24 @@ impl Rows {
         }
         Ok(())
     }
+
+    fn sort_by_column(&mut self, key: usize) {
+        if !self.columns[key].is_sorted() {
+            let mut order: Vec<usize> = (0..self.count).collect();
+            order.sort_by(|&a, &b| self.columns[key][a].total_cmp(&self.columns[key][b]));
+            self.columns
+                .iter_mut()
+                .for_each(|column| *column = order.iter().map(|&row| column[row]).collect());
+        }
+    }
+}
+
+fn has_values(column: &[f64]) -> bool {
+    column.iter().any(|value| !value.is_nan())
 }
 
 /// Whether the last record, which no line break ends, is only the start of one.
-fn is_cut_off(last: &csv::StringRecord, before: &[csv::StringRecord]) -> bool {
+fn is_cut_off(last: &StringRecord, before: &[StringRecord]) -> bool {
     let end = last.len() - 1;
     let (mut others, own) = (
         before.iter().filter_map(|record| record.get(end)),
@@ -137,47 +158,87 @@ fn is_cut_off(last: &csv::StringRecord, before: &[csv::StringRecord]) -> bool {
     before.iter().all(|record| record.len() > last.len()) || shorter_than_all || own == "-"
 }
 
+/// What the start of a file shows of its layout.
+struct Layout {
+    /// The records before the data: titles, the header, units.
+    preamble: usize,
+    header: StringRecord,
+    time_column: usize,
+}
+
+impl Layout {
+    fn of(text: &str, delimiter: u8) -> Self {
+        let start: Vec<StringRecord> = records(text, delimiter)
+            .into_records()
+            .take(SAMPLE)
+            .flatten()
+            .collect();
+        let filled =
+            |record: &StringRecord| record.iter().filter(|cell| !cell.trim().is_empty()).count();
+        // A header may number its channels, and a title may have a year in one cell.
+        let is_data = |record: &StringRecord| {
+            let numbers: Vec<f64> = record
+                .iter()
+                .filter_map(|cell| number::parse(cell).value())
+                .collect();
+            let only_numbers = record.len() > 1
+                && !numbers.is_empty()
+                && !record.iter().any(|cell| number::parse(cell) == Cell::Text);
+            only_numbers
+                || (numbers.len() > 1
+                    && numbers
+                        .iter()
+                        .any(|number| number.abs() > MAX_COLUMNS as f64))
+        };
+        let preamble = start.iter().position(is_data).unwrap_or(start.len());
+        let width = start.get(preamble).map_or(0, filled).max(2);
+        let header = start[..preamble]
+            .iter()
+            .rev()
+            .filter(|record| filled(record) >= width)
+            .max_by_key(|record| filled(record));
+        let header = header.cloned().unwrap_or_default();
+
+        let first_number = |record: &StringRecord| {
+            record
+                .iter()
+                .position(|cell| number::parse(cell).value().is_some())
+        };
+        let named = header
+            .iter()
+            .position(|title| title.to_lowercase().contains("timestamp"));
+        let time_column = named
+            .or(start[preamble..].iter().filter_map(first_number).min())
+            .unwrap_or(0);
+        Self {
+            preamble,
+            header,
+            time_column,
+        }
+    }
+}
+
 impl Table {
     pub fn parse(text: &str) -> Result<Self> {
         let (mut table, mut rows) = (Self::default(), Rows::default());
         let text = text.trim_end_matches(['\0', '\u{1a}']);
-        let mut reader = records(text, delimiter(text));
-        let (mut record, mut last_rows) = (csv::StringRecord::new(), Vec::new());
-        let (mut header, mut first_column, mut skipped) = (Vec::new(), None, Vec::new());
+        let delimiter = delimiter(text);
+        let (layout, mut reader) = (Layout::of(text, delimiter), records(text, delimiter));
+        let (mut record, mut last_rows, mut skipped) =
+            (StringRecord::new(), Vec::new(), Vec::new());
+        reader.records().take(layout.preamble).for_each(drop);
         while reader.read_record(&mut record)? {
             let (line, at) = record
                 .position()
                 .map_or((0, 0), |position| (position.line(), position.byte()));
-            let Some(filled) = record.iter().position(|cell| !cell.trim().is_empty()) else {
-                continue;
-            };
-            let is_row = |column: usize| {
-                record
-                    .get(column)
-                    .is_some_and(|cell| !matches!(number::parse(cell), Cell::Text | Cell::Empty))
-            };
-            let is_title = first_column.is_none()
-                && (record.len() < 2
-                    || record.iter().any(|cell| number::parse(cell) == Cell::Text));
-            if is_title || !is_row(first_column.unwrap_or(filled)) {
-                let titles: Vec<String> =
-                    record.iter().map(|cell| cell.trim().to_owned()).collect();
-                match first_column {
-                    None if is_row(filled)
-                        && record.len() > 1
-                        && record
-                            .iter()
-                            .skip(filled + 1)
-                            .all(|cell| cell.contains(char::is_numeric)) =>
-                    {
-                        rows.push(record.iter().skip(filled), line)?;
-                    }
-                    None if titles.iter().filter(|title| !title.is_empty()).count() > 1 => {
-                        header = titles
-                    }
-                    Some(_) if titles != header => skipped.push(line),
-                    _ => {}
-                }
+            if record
+                .get(layout.time_column)
+                .and_then(|cell| number::parse(cell).value())
+                .is_none()
+            {
+                let is_nothing =
+                    record == layout.header || record.iter().all(|cell| cell.trim().is_empty());
+                skipped.extend((!is_nothing).then_some(line));
                 continue;
             }
             let is_last =
@@ -188,15 +249,11 @@ impl Table {
                     .push(format!("the last line, {line}, is cut off and left out"));
                 break;
             }
-            rows.push(
-                record.iter().skip(*first_column.get_or_insert(filled)),
-                line,
-            )?;
+            rows.push(&record, line)?;
             if text.len() - (at as usize) < 64 * SAMPLE {
                 last_rows.push(record.clone());
             }
         }
-        rows.resolve_marks()?;
         ensure!(
             rows.columns.len() > 1,
             "it has no rows of a timestamp and drifts; `audiosync measure` makes them"
@@ -207,33 +264,33 @@ impl Table {
                 skipped.len()
             )
         }));
+        rows.resolve_marks()?;
+        rows.sort_by_column(layout.time_column);
 
-        if !rows.columns[0].is_sorted() {
-            let mut order: Vec<usize> = (0..rows.count).collect();
-            order.sort_by(|&a, &b| rows.columns[0][a].total_cmp(&rows.columns[0][b]));
-            rows.columns
-                .iter_mut()
-                .for_each(|column| *column = order.iter().map(|&row| column[row]).collect());
+        for (index, column) in rows.columns.into_iter().enumerate() {
+            let title = label(layout.header.get(index).unwrap_or_default().trim());
+            match rows.texts.get(&index) {
+                Some(place) if has_values(&column) => bail!(
+                    "{place} where a number of nanoseconds should be; correct it or empty the cell"
+                ),
+                Some(_) => table
+                    .notes
+                    .push(format!("column {} holds text, and is left out", index + 1)),
+                None if index == layout.time_column => table.times = column,
+                None if index < layout.time_column && title.is_empty() => {}
+                None => {
+                    table.labels.push(title);
+                    table.columns.push(column);
+                }
+            }
         }
-        table.times = rows.columns.remove(0);
-        table.labels = header
-            .iter()
-            .skip(first_column.unwrap_or(0) + 1)
-            .map(|title| label(title))
-            .collect();
-        table.width = rows.columns.len();
+        table.width = table.columns.len();
         let is_used = |column: &usize| {
-            table
-                .labels
-                .get(*column)
-                .is_some_and(|label| !label.is_empty())
-                || rows.columns[*column].iter().any(|value| !value.is_nan())
+            !table.labels[*column].is_empty() || has_values(&table.columns[*column])
         };
-        rows.columns
+        table
+            .columns
             .truncate((0..table.width).rfind(is_used).map_or(0, |last| last + 1));
-        Ok(Self {
-            columns: rows.columns,
-            ..table
-        })
+        Ok(table)
     }
 }

@@ -14,8 +14,8 @@ use crate::pipeline::{self, Running, make};
 
 /// Without audio for this long, the server has dropped the subscription or cannot be heard.
 const SILENCE: Duration = Duration::from_millis(1500);
-/// Bytes a second for RTCP, which lets a request for a lost packet go out about every 30 ms.
-const RTCP_BANDWIDTH: f64 = 8000.0;
+/// Bits a second for RTCP, which lets a request for a lost packet go out about every 50 ms.
+const RTCP_BANDWIDTH: f64 = 20_000.0;
 const RECEIVE_BUFFER: i32 = 1 << 20;
 
 /// Turns RTP timestamps into running time.
@@ -92,8 +92,18 @@ impl Receiver {
             make("rtpjitterbuffer")?,
         );
         session.set_property_from_str("rtp-profile", "avpf");
+        // While regular reports are held back, rtpsession sends no early ones either.
+        session.set_property("rtcp-min-interval", 0u64);
         session.set_properties(&[("rtcp-fraction", &RTCP_BANDWIDTH), ("probation", &0u32)]);
-        reorderer.set_property_from_str("mode", "none");
+        // It names the stream in each request for a lost packet.
+        let (sorter, input) = (
+            make("rtpssrcdemux")?,
+            reorderer.static_pad("sink").expect("it has one"),
+        );
+        sorter.connect("new-ssrc-pad", false, move |values| {
+            let _ = values[2].get::<gst::Pad>().map(|pad| pad.link(&input));
+            None
+        });
         reorderer.set_properties(&[
             ("latency", &offer.patience),
             ("do-retransmission", &true),
@@ -128,11 +138,12 @@ impl Receiver {
         let pipeline = gst::Pipeline::new();
         pipeline::chain(
             &pipeline,
-            &[&restorer, &reorderer]
-                .into_iter()
+            &std::iter::once(&reorderer)
                 .chain(&decoders)
                 .collect::<Vec<_>>(),
         )?;
+        pipeline.add_many([&restorer, &sorter])?;
+        restorer.link_pads(None, &sorter, Some("sink"))?;
         pipeline.add_many(
             [&rtp_source, &rtcp_source, &rtcp_sink, &session]
                 .into_iter()
