@@ -36,6 +36,11 @@ impl From<alsa::Error> for Fault {
     }
 }
 
+/// ALSA counts in longs, which have 32 bits on some machines.
+fn frames(count: impl Into<i64>) -> i64 {
+    count.into()
+}
+
 pub struct Alsa {
     pcm: PCM,
     format: Option<Format>,
@@ -264,13 +269,13 @@ impl Device for Alsa {
             if status.get_state() == State::Running && (0.0..FRESH).contains(&(self.now() - time)) {
                 return Ok(Status {
                     time,
-                    delay: status.get_delay() as i64,
+                    delay: frames(status.get_delay()),
                     room,
                 });
             }
         }
         let before = self.now();
-        let delay = self.pcm.delay()? as i64;
+        let delay = frames(self.pcm.delay()?);
         Ok(Status {
             time: (before + self.now()) / 2.0,
             delay,

@@ -151,10 +151,13 @@ impl LighthouseSync {
         let (element, weak) = (self.obj().downgrade(), Arc::downgrade(node));
         let round = move || {
             let (element, node) = element.upgrade().zip(weak.upgrade())?;
-            element
-                .imp()
-                .catch_panic(|| None, |imp| Some(round(imp, &node)))
-                .map(|()| 0.0)
+            element.imp().catch_panic(
+                || None,
+                |imp| {
+                    round(imp, &node);
+                    Some(0.0)
+                },
+            )
         };
         node.workers[worker]
             .start(name, round)

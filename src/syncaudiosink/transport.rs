@@ -164,10 +164,12 @@ impl SyncAudioSink {
     ) -> Option<(bool, bool, gst::ClockTime, Option<gst::ClockTime>)> {
         // The base class asks upstream, and adds `render-delay`.
         let (live, upstream_live, min, max) = self.obj().query_latency().ok()?;
-        let own = match live && upstream_live {
-            true => Self::own_latency(&self.state.lock().unwrap())?,
-            false => gst::ClockTime::ZERO,
-        };
+        if !(live && upstream_live) {
+            // Audio that is not live can be had early. Asking for `render-delay` as latency would
+            // undo it against the clock, and so against other pipelines.
+            return Some((live, upstream_live, gst::ClockTime::ZERO, max));
+        }
+        let own = Self::own_latency(&self.state.lock().unwrap())?;
         Some((
             live,
             upstream_live,

@@ -129,8 +129,8 @@ proptest! {
         }
         let mut island = Island::with_settings(given, lighthouses);
         island.hearing = Box::new(move |watcher, speaker, random| {
-            let far = watcher.min(speaker) > 0 && watcher != speaker && Random::new(seed ^ (watcher * 64 + speaker) as u64).bits() % 3 == 0;
-            let echo = if count > 8 && random.bits() % 100 == 0 { 0.004 } else { 0.0 };
+            let far = watcher.min(speaker) > 0 && watcher != speaker && Random::new(seed ^ (watcher * 64 + speaker) as u64).bits().is_multiple_of(3);
+            let echo = if count > 8 && random.bits().is_multiple_of(100) { 0.004 } else { 0.0 };
             (!far).then(|| echo + 2e-6 * random.normal())
         });
         let outcome = island.calibrate();

@@ -245,8 +245,8 @@ fn offsets_change_while_playing_and_survive_a_flush() {
     wait_for_time(base_time(&pipeline) + 300 * MS);
     pipeline.set_state(gst::State::Null).unwrap();
     assert_ticks(&speaker.ticks(), base + 1700 * MS + 50_000, 3);
-    // Starting again, the pipeline has raised its latency by the render delay.
-    assert_ticks(&speaker.ticks(), base_time(&pipeline) + 20_000 + 50_000, 3);
+
+    assert_ticks(&speaker.ticks(), base_time(&pipeline) + 50_000, 3);
 }
 
 #[test]

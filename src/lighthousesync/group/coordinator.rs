@@ -4,23 +4,17 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use super::calibration::{Calibration, Participant, Progress};
+use super::gate::Gate;
 use super::messages::{Correction, Entry, Message, Orders, Refusal, Roster, Status};
 use super::outcome::{Goal, Outcome, Verdict};
 use super::plan::Kind;
-use super::wire::{Envelope, Key, Rejection, ReplayWindow};
+use super::wire::{Envelope, Key, Rejection};
 use super::{MAX_DEVICES, MS, SECOND};
 
 /// A member that has been silent this long has left.
 const SILENCE: i64 = 2 * SECOND;
 /// After this long, another run may have its name.
 const NAME_HELD: i64 = 800 * MS;
-/// A message must show a ticket younger than this.
-const TICKET_LIFE: i64 = 5 * SECOND;
-/// Longer than that, so that a forgotten sender's messages cannot be replayed.
-const PEER_MEMORY: i64 = 2 * TICKET_LIFE;
-const MAX_PEERS: usize = 4 * MAX_DEVICES;
-/// The most messages a second from one peer, and greetings from all together.
-const MAX_RATE: u32 = 400;
 /// For this long, a coordinator takes over the start time that keepers have from its last run.
 const ADOPTION: i64 = 10 * SECOND;
 /// How long the music is held back for that, once keepers are heard calling its last run.
@@ -64,53 +58,6 @@ pub enum Event {
     Warning(String),
 }
 
-/// Counts messages, a second at a time.
-#[derive(Default)]
-struct Allowance(i64, u32);
-
-impl Allowance {
-    fn spend(&mut self, now: i64) -> bool {
-        if now.abs_diff(self.0) >= SECOND as u64 {
-            *self = Self(now, 0);
-        }
-        self.1 = self.1.saturating_add(1);
-        self.1 <= MAX_RATE
-    }
-}
-
-/// A greeting can be replayed, so no one sender may use up what all are allowed.
-#[derive(Default)]
-struct Greetings {
-    allowance: Allowance,
-    second: i64,
-    senders: Vec<u64>,
-}
-
-impl Greetings {
-    fn admit(&mut self, sender: u64, now: i64) -> bool {
-        const EACH: usize = 10;
-        if std::mem::replace(&mut self.second, now / SECOND) != self.second {
-            self.senders.clear();
-        }
-        let admitted = self
-            .senders
-            .iter()
-            .filter(|&&other| other == sender)
-            .count()
-            < EACH
-            && self.allowance.spend(now);
-        self.senders.extend(admitted.then_some(sender));
-        admitted
-    }
-}
-
-#[derive(Default)]
-struct Peer {
-    window: ReplayWindow,
-    allowance: Allowance,
-    last_heard: i64,
-}
-
 struct Member {
     id: u64,
     address: SocketAddr,
@@ -134,8 +81,7 @@ pub struct Coordinator {
     key: Key,
     id: u64,
 
-    peers: BTreeMap<u64, Peer>,
-    greetings: Greetings,
+    gate: Gate,
     members: BTreeMap<String, Member>,
     /// When running time zero is played, and when that was decided.
     start: Option<(i64, i64)>,
@@ -165,8 +111,7 @@ impl Coordinator {
             key,
             id,
 
-            peers: BTreeMap::new(),
-            greetings: Greetings::default(),
+            gate: Gate::default(),
             members: BTreeMap::new(),
             start: None,
             has_predecessor: false,
@@ -211,12 +156,7 @@ impl Coordinator {
             sender, counter, ..
         } = envelope;
         self.has_predecessor |= ![0, self.id].contains(&envelope.receiver);
-        let is_hello = matches!(envelope.message, Message::Hello { .. });
-        if !(if is_hello {
-            self.greetings.admit(sender, now)
-        } else {
-            self.admit(&envelope, now)
-        }) {
+        if !self.gate.admit(&envelope, self.id, now) {
             return None;
         }
         let message = match envelope.message {
@@ -254,18 +194,6 @@ impl Coordinator {
             }
             .seal(&self.key),
         )
-    }
-
-    fn admit(&mut self, envelope: &Envelope, now: i64) -> bool {
-        let fresh = (0..TICKET_LIFE).contains(&(now - envelope.ticket));
-        let has_room = self.peers.len() < MAX_PEERS || self.peers.contains_key(&envelope.sender);
-        if envelope.receiver != self.id || !fresh || !has_room {
-            return false;
-        }
-        let peer = self.peers.entry(envelope.sender).or_default();
-        let admitted = peer.window.admit(envelope.counter) && peer.allowance.spend(now);
-        peer.last_heard = now;
-        admitted
     }
 
     fn complain(&mut self, why: Rejection, from: SocketAddr) {
@@ -440,8 +368,7 @@ impl Coordinator {
     /// Does what is due, and returns what has happened since the last call.
     pub fn poll(&mut self, now: i64) -> Vec<Event> {
         self.dismiss(|member| now - member.last_heard > SILENCE);
-        self.peers
-            .retain(|_, peer| now - peer.last_heard < PEER_MEMORY);
+        self.gate.forget_silent_peers(now);
         match self
             .calibration
             .as_mut()

@@ -5,6 +5,7 @@
 
 pub mod calibration;
 pub mod coordinator;
+mod gate;
 pub mod keeper;
 pub mod link;
 pub mod messages;

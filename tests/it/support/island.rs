@@ -65,13 +65,15 @@ pub struct Node {
 /// lost, two if it is doubled.
 pub type Network = Box<dyn FnMut(bool, &mut Random) -> Vec<f64>>;
 
+/// The error with which a microphone hears a speaker; `None` if it does not.
+type Hearing = Box<dyn FnMut(usize, usize, &mut Random) -> Option<f64>>;
+
 pub struct Island {
     pub nodes: Vec<Node>,
     pub coordinator: Option<Coordinator>,
     pub events: Vec<Event>,
     pub network: Network,
-    /// The error with which a microphone hears a speaker; `None` if it does not.
-    pub hearing: Box<dyn FnMut(usize, usize, &mut Random) -> Option<f64>>,
+    pub hearing: Hearing,
     /// Each blink's true time and speaker.
     pub air: Vec<(f64, usize)>,
     /// Every datagram that a keeper has sent or been sent, if this is not `None`.

@@ -51,11 +51,34 @@ pub struct Subscription {
     pub rtcp_port: u16,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Server,
+    Speaker,
+}
+
 impl Subscription {
-    /// The master key and salt of what `sender` sends.
-    fn srtp_key(&self, key: &Key, sender: &str) -> gst::Buffer {
-        let derived = key.derive(&format!("srtp:{sender}:{}:{}", self.session, self.nonce));
-        gst::Buffer::from_slice(derived[..30].to_vec())
+    /// The encrypter and the decrypter for the end `own`, if the group has a key.
+    fn srtp(&self, key: Option<&Key>, own: End) -> Result<[Option<gst::Element>; 2]> {
+        let Some(key) = key else {
+            return Ok([None, None]);
+        };
+        let of = |sender: End| {
+            let derived = key.derive(&format!(
+                "srtp:{}:{}:{}",
+                ["server", "speaker"][sender as usize],
+                self.session,
+                self.nonce
+            ));
+            // A master key of 16 bytes, and a salt of 14.
+            gst::Buffer::from_slice(derived[..30].to_vec())
+        };
+        let other = if own == End::Server {
+            End::Speaker
+        } else {
+            End::Server
+        };
+        Ok([Some(encrypter(of(own))?), Some(decrypter(of(other))?)])
     }
 }
 

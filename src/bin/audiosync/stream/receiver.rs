@@ -9,7 +9,7 @@ use gst::prelude::*;
 use gstaudiosync::lighthousesync::group::wire::Key;
 use gstaudiosync::lighthousesync::{key_file, socket};
 
-use super::{Codec, Offer, Subscription};
+use super::{Codec, End, Offer, Subscription};
 use crate::pipeline::{self, Running, make};
 
 /// Without audio for this long, the server has dropped the subscription or cannot be heard.
@@ -80,12 +80,7 @@ impl Receiver {
             super::udp_source(&rtcp_socket, &super::rtcp_caps(key.is_some()))?,
             super::udp_sink(&rtcp_socket, server)?,
         );
-        let encrypter = key
-            .map(|key| super::encrypter(subscription.srtp_key(key, "speaker")))
-            .transpose()?;
-        let decrypter = key
-            .map(|key| super::decrypter(subscription.srtp_key(key, "server")))
-            .transpose()?;
+        let [encrypter, decrypter] = subscription.srtp(key, End::Speaker)?;
         let (session, restorer, reorderer) = (
             make("rtpsession")?,
             super::retransmitter("rtprtxreceive")?,

@@ -9,7 +9,7 @@ use anyhow::Result;
 use gst::prelude::*;
 use gstaudiosync::lighthousesync::group::wire::Key;
 
-use super::{Codec, Offer, PAYLOAD, Subscription, playlist};
+use super::{Codec, End, Offer, PAYLOAD, Subscription, playlist};
 use crate::pipeline::{self, Running, make};
 
 /// Leaves room in an Ethernet frame for IPv6, SRTP, a retransmission's header and a tunnel.
@@ -122,16 +122,7 @@ impl Sender {
             super::udp_sink(&self.socket, rtp)?,
             super::udp_sink(&self.socket, reporter)?,
         );
-        let encrypter = self
-            .key
-            .as_ref()
-            .map(|key| super::encrypter(subscription.srtp_key(key, "server")))
-            .transpose()?;
-        let decrypter = self
-            .key
-            .as_ref()
-            .map(|key| super::decrypter(subscription.srtp_key(key, "speaker")))
-            .transpose()?;
+        let [encrypter, decrypter] = subscription.srtp(self.key.as_ref(), End::Server)?;
 
         let pipeline = gst::Pipeline::new();
         pipeline::chain(&pipeline, &[packets.upcast_ref(), &store])?;

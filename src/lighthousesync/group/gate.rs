@@ -1,0 +1,90 @@
+//! Which authentic datagrams the coordinator lets in: fresh ones, once each, and not too many.
+
+use std::collections::BTreeMap;
+
+use super::messages::Message;
+use super::wire::{Envelope, ReplayWindow};
+use super::{MAX_DEVICES, SECOND};
+
+/// A message must show a ticket younger than this.
+const TICKET_LIFE: i64 = 5 * SECOND;
+/// Longer than that, so that a forgotten sender's messages cannot be replayed.
+const PEER_MEMORY: i64 = 2 * TICKET_LIFE;
+const MAX_PEERS: usize = 4 * MAX_DEVICES;
+/// The most messages a second from one peer, and greetings from all together.
+const MAX_RATE: u32 = 400;
+
+/// Counts messages, a second at a time.
+#[derive(Default)]
+struct Allowance(i64, u32);
+
+impl Allowance {
+    fn spend(&mut self, now: i64) -> bool {
+        if now.abs_diff(self.0) >= SECOND as u64 {
+            *self = Self(now, 0);
+        }
+        self.1 = self.1.saturating_add(1);
+        self.1 <= MAX_RATE
+    }
+}
+
+/// A greeting can be replayed, so no one sender may use up what all are allowed.
+#[derive(Default)]
+struct Greetings {
+    allowance: Allowance,
+    second: i64,
+    senders: Vec<u64>,
+}
+
+impl Greetings {
+    fn admit(&mut self, sender: u64, now: i64) -> bool {
+        const EACH: usize = 10;
+        if std::mem::replace(&mut self.second, now / SECOND) != self.second {
+            self.senders.clear();
+        }
+        let admitted = self
+            .senders
+            .iter()
+            .filter(|&&other| other == sender)
+            .count()
+            < EACH
+            && self.allowance.spend(now);
+        self.senders.extend(admitted.then_some(sender));
+        admitted
+    }
+}
+
+#[derive(Default)]
+struct Peer {
+    window: ReplayWindow,
+    allowance: Allowance,
+    last_heard: i64,
+}
+
+#[derive(Default)]
+pub struct Gate {
+    peers: BTreeMap<u64, Peer>,
+    greetings: Greetings,
+}
+
+impl Gate {
+    /// `own` is the coordinator's identity.
+    pub fn admit(&mut self, envelope: &Envelope, own: u64, now: i64) -> bool {
+        if matches!(envelope.message, Message::Hello { .. }) {
+            return self.greetings.admit(envelope.sender, now);
+        }
+        let fresh = (0..TICKET_LIFE).contains(&(now - envelope.ticket));
+        let has_room = self.peers.len() < MAX_PEERS || self.peers.contains_key(&envelope.sender);
+        if envelope.receiver != own || !fresh || !has_room {
+            return false;
+        }
+        let peer = self.peers.entry(envelope.sender).or_default();
+        peer.last_heard = now;
+        peer.window.admit(envelope.counter) && peer.allowance.spend(now)
+    }
+
+    pub fn forget_silent_peers(&mut self, now: i64) {
+        self.peers
+            .retain(|_, peer| now - peer.last_heard < PEER_MEMORY);
+    }
+}
