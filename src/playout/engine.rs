@@ -117,11 +117,11 @@ impl Engine {
         let frames = if self.hungry {
             self.format.period / 2
         } else {
-            self.format.buffer / 4
+            self.format.buffer / 3
         };
         let steady = frames as f64 / self.rate();
         let readings = self.card.readings();
-        let learning = 100e-6 + 10e-6 * f64::from(readings);
+        let learning = 100e-6 + 30e-6 * f64::from(readings);
         let vague = readings < NOISY_READINGS && self.report.error.1 > 1e-6;
         let learning = if vague { learning.min(1e-3) } else { learning };
         steady.min(learning).min(LONGEST_PAUSE) * self.random.between(0.8, 1.2)

@@ -210,8 +210,9 @@ impl SyncAudioSink {
     }
 
     fn nap(&self, state: MutexGuard<State>) {
-        // Until a quarter of what is queued has gone, so that a drained ring is noticed at once.
-        let frames = |session: &Session| session.writer.queued().max(session.segment) / 4;
+        // Until a part of what is queued has gone, so that a drained ring is noticed at once.
+        let parts = if self.puller.is_active() { 4 } else { 2 };
+        let frames = |session: &Session| session.writer.queued().max(session.segment) / parts;
         let seconds = state
             .session
             .as_ref()
