@@ -17,7 +17,7 @@ fn main() -> Result<()> {
         .context("no sink")?
         .set_property("device", std::env::args().nth(1));
 
-    let mut latencies = [400, 400, 700, 700, 300, 300]
+    let mut latencies = [400, 400, 700, 700, 350, 350]
         .into_iter()
         .map(gst::ClockTime::from_mseconds);
     common::run(&pipeline, |statistics| {
