@@ -219,3 +219,56 @@ fn a_live_input_from_pulseaudio_is_listed_measured_and_saved() {
         "cannot open the input 'no-such-input'",
     );
 }
+
+#[test]
+fn many_channels_from_pulseaudio_are_neither_mixed_nor_reordered() {
+    let (scratch, server) = (Scratch::new(), PulseServer::start());
+    let client = |line: &str| {
+        let mut command = std::process::Command::new("sh");
+        command.current_dir(scratch.path("")).args(["-c", line]);
+        command
+    };
+    for channels in [4, 8] {
+        let load = format!(
+            "pactl load-module module-null-sink sink_name=n{channels} channels={channels} rate=48000 norewinds=1 channel_map={}",
+            [
+                "front-left",
+                "front-right",
+                "rear-left",
+                "rear-right",
+                "front-center",
+                "lfe",
+                "side-left",
+                "side-right"
+            ][..channels]
+                .join(",")
+        );
+        assert!(
+            server
+                .client(&mut client(&load))
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        let drifts = record(&scratch, "a.wav", channels as i64);
+        scratch.sox("a.wav -t f32 a.raw trim 0 2 repeat 40");
+        let map: Vec<String> = (0..channels).map(|n| format!("aux{n}")).collect();
+        let play = format!(
+            "exec pacat --no-remap -d n{channels} --format=float32le --rate=48000 --channels={channels} --channel-map={} a.raw",
+            map.join(",")
+        );
+        let _player = server.spawn(&mut client(&play));
+        let mut meter = server.spawn(&mut scratch.command(&format!("measure --source n{channels}.monitor --channels {channels} --rate 48000 -o {channels}.csv")));
+        wait_until("two rows", || {
+            scratch.read(&format!("{channels}.csv")).lines().count() >= 2
+        });
+        assert!(meter.interrupt());
+        assert_drifts(
+            &parse_rows(&scratch.read(&format!("{channels}.csv")))[..2].to_vec(),
+            2,
+            &drifts,
+            100,
+        );
+    }
+}

@@ -283,6 +283,20 @@ fn the_first_arrival_counts_and_not_the_loudest() {
 }
 
 #[test]
+fn a_sound_that_builds_up_is_placed_where_it_becomes_strong() {
+    let mut recording = reference(sweep());
+    for (earlier, gain) in [(0.000_58, 0.023), (0.000_29, 0.06), (0.0, 0.5)] {
+        recording.add_each_second(1, DELAY - earlier, gain);
+    }
+    assert_drifts(
+        &recording.with_noise(0.06).measure(SWEEP),
+        3,
+        &[DRIFT],
+        300_000,
+    );
+}
+
+#[test]
 fn an_echo_is_not_reported_when_noise_could_hide_the_direct_sound() {
     let mut recording = reference(sweep());
     let mut random = Random::new(3);

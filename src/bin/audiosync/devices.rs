@@ -75,8 +75,9 @@ fn of_alsa(direction: Direction) -> impl Iterator<Item = Device> {
         })
 }
 
-/// A source element for a name from the list, or for any other ALSA device.
-pub fn source(name: &str) -> Result<gst::Element> {
+/// The sound server's input that `name` stands for, if it is one.
+fn served_input(name: &str) -> Option<Device> {
+    let name = name.strip_prefix("pulse:").unwrap_or(name);
     let is_default = |device: &gst::Device| {
         device
             .properties()
@@ -87,15 +88,37 @@ pub fn source(name: &str) -> Result<gst::Element> {
             || device.description == name
             || (name == "default" && device.served.as_ref().is_some_and(is_default))
     };
-    let source = match served(Direction::Capture)
-        .into_iter()
-        .find(fits)
-        .and_then(|device| device.served)
-    {
+    served(Direction::Capture).into_iter().find(fits)
+}
+
+/// PulseAudio's own name for the input `name`, if it is one of its.
+pub fn pulse_source(name: &str) -> Option<String> {
+    let is_pulse = |device: &Device| {
+        device
+            .served
+            .as_ref()
+            .is_some_and(|device| device.has_property("internal-name"))
+    };
+    if name == "default" {
+        return served(Direction::Capture)
+            .iter()
+            .any(is_pulse)
+            .then(|| "@DEFAULT_SOURCE@".to_owned());
+    }
+    served_input(name)
+        .filter(is_pulse)
+        .map(|device| device.name)
+}
+
+/// A source element for a name from the list, or for any other ALSA device.
+pub fn source(name: &str) -> Result<gst::Element> {
+    let source = match served_input(name).and_then(|device| device.served) {
         Some(device) => device.create_element(None)?,
         None => {
             let source = make("alsasrc")?;
             source.set_property("device", name);
+            // They may be the date, and not running time.
+            source.set_property("use-driver-timestamps", false);
             source
         }
     };

@@ -98,6 +98,10 @@ fn source(args: &Args) -> Result<gst::Element> {
 
 pub fn run(args: &Args) -> Result<()> {
     let flac = files::has_extension(&args.output, "flac");
+    ensure!(
+        flac || args.output.extension().is_none() || files::has_extension(&args.output, "wav"),
+        "it writes WAV or FLAC; end the name in .wav or .flac"
+    );
     let channels = args
         .channels
         .unwrap_or(args.delays.len().max(args.ppm.len()).max(1) as i32);

@@ -129,6 +129,10 @@ pub fn onsets(correlations: &[Correlation], expected: Expectation, rate: f64) ->
         let faintest = FAINTEST_DIRECT * top.strength - 2.0 * correlation.deviation as f32;
         let hidden = highest(width, correlation.peak_width()) > faintest.max(0.3 * peak.strength);
         let alone = peak.position == top.position && is_dry(correlation, peak, width, span);
+        if hidden && follows(width, 4.0) {
+            // All of it is the build-up to that far stronger peak.
+            continue;
+        }
         if (hidden || before > CLEAR_VIEW * top.strength) && !alone {
             break;
         }

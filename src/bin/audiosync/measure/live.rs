@@ -8,10 +8,12 @@ use clap::value_parser;
 use gst::prelude::*;
 use gstaudiosync::pcm;
 
+use super::parec::Parec;
 use crate::pipeline::{self, Running, make};
 use crate::{devices, files, units};
 
 const DEFAULT_RATE: i32 = 96_000;
+const PULSE_CHANNELS: i32 = 32;
 /// A WAV file's sizes have 32 bits.
 const WAV_LIMIT: u64 = 4_000_000_000;
 /// Seconds of audio from one judgement of the levels to the next: a few pulses.
@@ -29,7 +31,7 @@ pub struct Live {
     /// Sampling rate [default: 96000, or the nearest that the input has]
     #[arg(long, value_name = "HZ", requires = "source", value_parser = value_parser!(i32).range(8_000..=384_000))]
     rate: Option<i32>,
-    /// Number of channels; give all that the input has, or a sound server mixes them
+    /// Number of channels, from the first
     #[arg(long, value_name = "N", default_value_t = 2, requires = "source", value_parser = value_parser!(i32).range(2..=64))]
     channels: i32,
     /// Stop after this long; a bare number is seconds
@@ -50,6 +52,7 @@ enum Health {
 /// What has been captured.
 #[derive(Default)]
 pub struct Meter {
+    _recorder: Option<Parec>,
     frames: u64,
     reviewed_at: u64,
     peaks: Vec<f32>,
@@ -163,11 +166,14 @@ impl Live {
         pipeline: &gst::Pipeline,
         analyser: &gst::Element,
     ) -> Result<Arc<Mutex<Meter>>> {
-        let source = devices::source(name)?;
+        let (source, caps, recorder) = self.open(name, pipeline)?;
         let (filter, tee, meter) = (
             make("capsfilter")?,
             make("tee")?,
-            Arc::<Mutex<Meter>>::default(),
+            Arc::new(Mutex::new(Meter {
+                _recorder: recorder,
+                ..Meter::default()
+            })),
         );
         // A slow disk must not make the card overrun.
         let roomy_queue = || -> Result<gst::Element> {
@@ -183,7 +189,7 @@ impl Live {
             pipeline,
             &[&source, &filter, &tee, &roomy_queue()?, analyser],
         )?;
-        filter.set_property("caps", self.caps(name)?);
+        filter.set_property("caps", caps);
         watch(
             &filter.static_pad("src").expect("filters have one"),
             meter.clone(),
@@ -217,6 +223,43 @@ impl Live {
         Ok(meter)
     }
 
+    /// The element that gives the input's channels unmixed, its caps, and any process behind it.
+    fn open(
+        &self,
+        name: &str,
+        pipeline: &gst::Pipeline,
+    ) -> Result<(gst::Element, gst::Caps, Option<Parec>)> {
+        if let Some(source) = devices::pulse_source(name) {
+            ensure!(
+                self.channels <= PULSE_CHANNELS,
+                "PulseAudio has {PULSE_CHANNELS} channels at most; name the card's ALSA device"
+            );
+            let rate = self.rate.unwrap_or(DEFAULT_RATE);
+            match Parec::start(&source, rate, self.channels) {
+                Ok(parec) => {
+                    return Ok((
+                        parec.connect(pipeline, rate, self.channels)?,
+                        gst::Caps::new_any(),
+                        Some(parec),
+                    ));
+                }
+                Err(error) => ensure!(
+                    self.channels == 2,
+                    "more than two channels from PulseAudio need its parec program ({error}); install pulseaudio-utils"
+                ),
+            }
+        }
+        Ok((devices::source(name)?, self.caps(name)?, None))
+    }
+
+    /// Removes a WAV file that got no audio, so that the next attempt is not refused.
+    pub fn discard_empty_wav(&self, meter: &Meter) {
+        if let Some(path) = self.save_wav.as_ref().filter(|_| meter.frames == 0) {
+            // It may never have been made.
+            let _ = std::fs::remove_file(path);
+        }
+    }
+
     /// Opens the input to learn what it can do, so that a refusal can say what it does instead.
     fn caps(&self, name: &str) -> Result<gst::Caps> {
         let (pipeline, source) = (gst::Pipeline::new(), devices::source(name)?);
@@ -245,9 +288,16 @@ impl Live {
             self.channels
         );
         let rate = self.rate.unwrap_or(DEFAULT_RATE);
+        // Channels with speaker positions are put into GStreamer's order.
+        let unpositioned =
+            caps.intersect(&gst_audio::AudioCapsBuilder::new().channel_mask(0).build());
+        if self.channels > 2 && !unpositioned.is_empty() {
+            caps = unpositioned;
+        }
         caps.truncate();
         caps.make_mut().iter_mut().for_each(|fields| {
             fields.fixate_field_nearest_int("rate", rate);
+            fields.fixate_field("format");
         });
         let nearest = caps
             .structure(0)

@@ -4,10 +4,12 @@ mod flac_order;
 mod flags;
 mod live;
 mod output;
+mod parec;
 mod recording;
 mod summary;
 mod unfinished_wav;
 
+use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -100,7 +102,10 @@ impl Observer {
                     .and_then(|fields| self.summary.add(fields))
                 {
                     match (&self.meter, self.warning.take()) {
-                        (Some(_), _) => eprintln!("{measurement}"),
+                        // In one piece, so that no CSV row lands inside it.
+                        (Some(_), _) => {
+                            io::stderr().write_all(format!("{measurement}\n").as_bytes())?
+                        }
                         (None, Some(warning)) => {
                             self.bar.suspend(|| eprintln!("audiosync: {warning}"))
                         }
@@ -198,7 +203,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         summary: Summary::default(),
         warning: None,
     };
-    observer.watch(&pipeline)?;
+    let outcome = observer.watch(&pipeline);
+    observer
+        .meter
+        .iter()
+        .for_each(|meter| args.live.discard_empty_wav(&meter.lock().unwrap()));
+    outcome?;
 
     if observer.summary.is_empty() {
         let cause = observer

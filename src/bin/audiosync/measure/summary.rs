@@ -150,8 +150,10 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(
             f,
-            "{} pulses, against channel {}",
-            self.pulses, self.reference_channel
+            "{} pulse{}, against channel {}",
+            self.pulses,
+            if self.pulses == 1 { "" } else { "s" },
+            self.reference_channel
         )?;
         writeln!(
             f,
@@ -168,6 +170,13 @@ impl fmt::Display for Report {
                 f,
                 "{:>7} {median:>15} {spread:>13} {trend:>14}  {:>6}",
                 line.channel, line.missed
+            )?;
+        }
+        for line in self.channels.iter().filter(|line| line.median_ns.is_none()) {
+            writeln!(
+                f,
+                "Channel {} has no values: it is silent, beyond the window, or too distorted to match.",
+                line.channel
             )?;
         }
         let Some(limit) = self.max_drift_ns.map(|limit| limit as f64) else {
