@@ -1,6 +1,6 @@
 //! Any bytes as a datagram, and as the message of a node that has the key.
 //!
-//!     cargo fuzz run --sanitizer none datagram
+//!     cargo fuzz run --fuzz-dir .fuzz --sanitizer none datagram
 
 #![no_main]
 
