@@ -106,10 +106,11 @@ impl Speaker {
             Some(receiver) if !receiver.has_had_audio() => self.silent_attempts += 1,
             _ => self.silent_attempts = 0,
         }
+        let reports_to = stream::address_beside(self.server);
         if self.silent_attempts == ATTEMPTS {
             eprintln!(
                 "audiosync: the server answers but no music arrives; let UDP from its port {} through the firewall",
-                self.server.port() + 1
+                reports_to.port()
             );
         }
         let ahead = self
@@ -120,7 +121,6 @@ impl Speaker {
             rate: offer.rate,
             zero: offer.zero.saturating_sub(ahead),
         };
-        let reports_to = SocketAddr::new(self.server.ip(), self.server.port() + 1);
         self.receiver = None;
         let receiver = self.receiver.insert(Receiver::start(
             offer,

@@ -13,7 +13,7 @@ use crate::group::{self, Access};
 use crate::pipeline::{self, Running};
 use crate::stream::playlist::{self, FRAME_SIZE, Playlist};
 use crate::stream::sender::Sender;
-use crate::stream::{Codec, Offer};
+use crate::stream::{self, Codec, Offer};
 use crate::{files, units};
 
 const CHUNKS_A_SECOND: u32 = 50;
@@ -209,11 +209,7 @@ pub fn run(args: &Args) -> Result<()> {
     let pipeline = gst::Pipeline::new();
     pipeline.add(&coordinator(args, address, &offer)?)?;
     let running = Running::start(&pipeline);
-    let mut sender = Sender::start(
-        offer,
-        SocketAddr::new(address.ip(), address.port() + 1),
-        key,
-    )?;
+    let mut sender = Sender::start(offer, stream::address_beside(address), key)?;
     eprintln!("Listening on {address}; the music starts with the first speaker.");
 
     pipeline::catch_interrupts();

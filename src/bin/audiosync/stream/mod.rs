@@ -98,6 +98,11 @@ impl Offer {
     }
 }
 
+/// Where the server sends music from and takes reports, given its coordinator's address.
+pub fn address_beside(coordinator: std::net::SocketAddr) -> std::net::SocketAddr {
+    std::net::SocketAddr::new(coordinator.ip(), coordinator.port() + 1)
+}
+
 fn srtp_element(name: &str) -> Result<gst::Element> {
     pipeline::make(name).context("with a key, music is encrypted: install GStreamer's bad plugins")
 }
@@ -145,7 +150,27 @@ fn link(
     Ok(srtp.link_pads(Some(&format!("{kind}_src{suffix}")), to.0, Some(to.1))?)
 }
 
-/// The caps of `kind` packets on the network.
+/// Links a session's RTCP in both directions, which is the same at either end.
+fn link_reports(
+    session: &gst::Element,
+    (source, decrypter): (&gst::Element, Option<&gst::Element>),
+    (sink, encrypter): (&gst::Element, Option<&gst::Element>),
+) -> Result<()> {
+    link(
+        (source, "src"),
+        decrypter,
+        "rtcp",
+        (session, "recv_rtcp_sink"),
+    )?;
+    link(
+        (session, "send_rtcp_src"),
+        encrypter,
+        "rtcp",
+        (sink, "sink"),
+    )
+}
+
+/// `caps` as they are on the network.
 fn on_the_wire(mut caps: gst::Caps, encrypted: bool) -> gst::Caps {
     if let Some(fields) = caps.make_mut().structure_mut(0).filter(|_| encrypted) {
         fields.set_name(fields.name().replace("x-rt", "x-srt"));

@@ -151,17 +151,10 @@ impl Receiver {
             "rtp",
             (&session, "recv_rtp_sink"),
         )?;
-        super::link(
-            (&rtcp_source, "src"),
-            decrypter.as_ref(),
-            "rtcp",
-            (&session, "recv_rtcp_sink"),
-        )?;
-        super::link(
-            (&session, "send_rtcp_src"),
-            encrypter.as_ref(),
-            "rtcp",
-            (&rtcp_sink, "sink"),
+        super::link_reports(
+            &session,
+            (&rtcp_source, decrypter.as_ref()),
+            (&rtcp_sink, encrypter.as_ref()),
         )?;
         session.link_pads(Some("recv_rtp_src"), &restorer, None)?;
         Ok(Self {

@@ -139,17 +139,10 @@ impl Sender {
             "rtp",
             (&rtp_sink, "sink"),
         )?;
-        super::link(
-            (&session, "send_rtcp_src"),
-            encrypter.as_ref(),
-            "rtcp",
-            (&rtcp_sink, "sink"),
-        )?;
-        super::link(
-            (reports.upcast_ref(), "src"),
-            decrypter.as_ref(),
-            "rtcp",
-            (&session, "recv_rtcp_sink"),
+        super::link_reports(
+            &session,
+            (reports.upcast_ref(), decrypter.as_ref()),
+            (&rtcp_sink, encrypter.as_ref()),
         )?;
         // Timestamps count from frame zero, and the sender reports are worked out from that.
         pipeline.use_clock(Some(&gst::SystemClock::obtain()));
