@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use gstaudiosync::driftmeasure::analyser::Analyser;
-use gstaudiosync::driftmeasure::config::{Config, Layout};
+use gstaudiosync::analysis::analyser::Analyser;
+use gstaudiosync::analysis::config::{Config, Layout};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::dsp::signal;
 

@@ -6,9 +6,10 @@
 use gst::glib;
 
 #[doc(hidden)]
-pub mod device;
+pub mod analysis;
 #[doc(hidden)]
-pub mod driftmeasure;
+pub mod device;
+mod driftmeasure;
 mod drifttestsrc;
 #[doc(hidden)]
 pub mod dsp;

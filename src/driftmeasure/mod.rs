@@ -7,18 +7,11 @@
 use gst::glib;
 use gst::prelude::*;
 
-pub mod analyser;
-pub mod config;
-mod diagnosis;
-pub mod history;
+use crate::analysis;
+
 mod imp;
-mod matcher;
-pub mod measurement;
-mod peak;
 mod properties;
-mod pulse;
 mod rows;
-mod search;
 mod stream;
 mod timeline;
 
@@ -33,6 +26,24 @@ pub enum Detection {
     Correlation,
     #[enum_value(name = "Take the largest positive sample", nick = "peak")]
     Peak,
+}
+
+impl From<Detection> for analysis::Detection {
+    fn from(detection: Detection) -> Self {
+        match detection {
+            Detection::Correlation => Self::Correlation,
+            Detection::Peak => Self::Peak,
+        }
+    }
+}
+
+impl From<analysis::Detection> for Detection {
+    fn from(detection: analysis::Detection) -> Self {
+        match detection {
+            analysis::Detection::Correlation => Self::Correlation,
+            analysis::Detection::Peak => Self::Peak,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]

@@ -3,9 +3,9 @@
 use gst::glib;
 use gst::prelude::*;
 
-use super::config::Config;
 use super::rows::RowFormat;
 use super::{Detection, UndetectedPeakHandling};
+use crate::analysis::config::Config;
 use crate::element::checked;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -82,7 +82,7 @@ impl Settings {
             "undetected-peak-handling" => self.rows.undetected = checked(value),
             "undetected-peak-fill-value" => self.rows.fill_value = checked(value),
             "omit-output-if-no-peaks" => self.rows.omit_if_no_peaks = checked(value),
-            "detection" => self.analysis.detection = checked(value),
+            "detection" => self.analysis.detection = checked::<Detection>(value).into(),
             "csv-header" => self.rows.header = checked(value),
             _ => unreachable!("GObject checks the name"),
         }
@@ -97,7 +97,7 @@ impl Settings {
             "undetected-peak-handling" => self.rows.undetected.into(),
             "undetected-peak-fill-value" => self.rows.fill_value.into(),
             "omit-output-if-no-peaks" => self.rows.omit_if_no_peaks.into(),
-            "detection" => self.analysis.detection.into(),
+            "detection" => Detection::from(self.analysis.detection).into(),
             "csv-header" => self.rows.header.into(),
             _ => unreachable!("GObject checks the name"),
         }

@@ -1,7 +1,7 @@
 //! Turns measurements into CSV.
 
 use super::UndetectedPeakHandling;
-use super::measurement::Measurement;
+use crate::analysis::measurement::Measurement;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RowFormat {

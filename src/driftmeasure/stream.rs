@@ -1,11 +1,11 @@
 //! One audio format's worth of a stream: frames and their times go in, rows come out.
 
-use super::analyser::Analyser;
-use super::config::{Config, Layout};
-use super::history::Frames;
-use super::measurement::Measurement;
 use super::rows::Row;
 use super::timeline::Timeline;
+use crate::analysis::analyser::Analyser;
+use crate::analysis::config::{Config, Layout};
+use crate::analysis::history::Frames;
+use crate::analysis::measurement::Measurement;
 
 /// Gives `peak-threshold` at a running time.
 pub type Threshold<'a> = &'a dyn Fn(i64) -> f32;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::config::Layout;
-use super::history::{self, History};
+use crate::analysis::config::Layout;
+use crate::analysis::history::{self, History};
 
 const BATCH: u64 = 64;
 

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::history;
-use super::measurement::{Measurement, Reading, Window};
 use super::pulse::{self, Pulse};
 use super::search;
+use crate::analysis::history;
+use crate::analysis::measurement::{Measurement, Reading, Window};
 use crate::dsp::arrival::{Arrival, Detector, Planner, Stretch};
 
 /// With more separate sounds than this in a window, correlating all of it is as quick.

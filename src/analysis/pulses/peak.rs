@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::history::{self, History};
-use super::measurement::{Measurement, Reading, Window};
 use super::search;
+use crate::analysis::history::{self, History};
+use crate::analysis::measurement::{Measurement, Reading, Window};
 
 /// Without a threshold, a peak this far below the reference (−30 dB) is taken for crosstalk.
 const FAINTEST: f32 = 0.03;

@@ -7,11 +7,11 @@ use super::Detection;
 use super::config::Layout;
 use super::diagnosis::{Diagnosis, Rejection};
 use super::history::{Frames, History};
-use super::matcher::Matcher;
 use super::measurement::{Measurement, Window};
-use super::peak;
-use super::pulse::Pulse;
-use super::search::{Candidate, Search};
+use super::pulses::matcher::Matcher;
+use super::pulses::peak;
+use super::pulses::pulse::Pulse;
+use super::pulses::search::{Candidate, Search};
 
 /// Gives `peak-threshold` at a frame.
 pub type Threshold<'a> = &'a dyn Fn(u64) -> f32;

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::config::Layout;
-use super::history::History;
 use super::search::Candidate;
+use crate::analysis::config::Layout;
+use crate::analysis::history::History;
 use crate::dsp::arrival::{Stretch, Template};
 use crate::dsp::{baseline, energy, smooth_step};
 
