@@ -3,6 +3,7 @@
 pub mod arrival;
 pub mod baseline;
 pub mod converter;
+pub mod fft;
 pub mod linear;
 pub mod random;
 pub mod signal;
@@ -23,6 +24,41 @@ pub fn energy(samples: &[f32]) -> f64 {
     sums.into_iter()
         .chain(rest.iter().copied().map(square))
         .sum()
+}
+
+/// The largest of `values`, or zero.
+pub fn highest(values: &[f32]) -> f32 {
+    // Separate maxima, and a comparison in place of `f32::max`, let the compiler use vectors.
+    let larger = |a: f32, b: f32| if b > a { b } else { a };
+    let (groups, rest) = values.as_chunks::<8>();
+    let tops = groups.iter().fold([0.0; 8], |tops, group| {
+        std::array::from_fn(|n| larger(tops[n], group[n]))
+    });
+    tops.iter().chain(rest).copied().fold(0.0, larger)
+}
+
+/// The top or bottom of the parabola through three samples.
+#[derive(Clone, Copy, Debug)]
+pub struct Vertex {
+    pub position: f64,
+    pub height: f64,
+}
+
+impl Vertex {
+    /// Around `values[index]`, which must have a neighbour on both sides.
+    pub fn near(values: &[f32], index: usize) -> Self {
+        let [before, at, after] = [index - 1, index, index + 1].map(|n| f64::from(values[n]));
+        let bend = 2.0 * at - before - after;
+        let offset = if bend == 0.0 {
+            0.0
+        } else {
+            (0.5 * (after - before) / bend).clamp(-1.0, 1.0)
+        };
+        Self {
+            position: index as f64 + offset,
+            height: at + 0.25 * (after - before) * offset,
+        }
+    }
 }
 
 /// Rises smoothly from 0 to 1 as `progress` does, and stays there outside that range.

@@ -6,7 +6,8 @@ use super::pulse::{self, Pulse};
 use super::search;
 use crate::analysis::history;
 use crate::analysis::measurement::{Measurement, Reading, Window};
-use crate::dsp::arrival::{Arrival, Detector, Planner, Stretch};
+use crate::dsp::arrival::{Arrival, Detector, Stretch};
+use crate::dsp::fft::Planner;
 
 /// With more separate sounds than this in a window, correlating all of it is as quick.
 const MAX_SOUNDS: usize = 12;

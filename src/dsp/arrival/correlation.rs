@@ -4,26 +4,14 @@ use std::f64::consts::TAU;
 
 use realfft::num_complex::{Complex32, Complex64};
 
-use super::filter::{self, Filter};
-use super::{Arrival, Detector, Planner, Stretch};
-use crate::dsp::{energy, stats};
+use super::filter::Filter;
+use super::response::{self, Peak, Response};
+use super::{Arrival, Detector, Stretch};
+use crate::dsp::fft::{self, Planner};
+use crate::dsp::{Vertex, energy};
 
-/// Noise alone passes this many deviations once in about 10⁸ independent tries.
-const DETECTION_SIGMAS: f64 = 6.0;
 /// Taking the wrong one of two lobes of a peak matters when they are this many seconds apart.
 const HARMFUL_LOBE_DISTANCE: f64 = 200e-6;
-
-/// A local maximum of the envelope.
-#[derive(Clone, Copy, Debug)]
-pub struct Peak {
-    pub stretch: usize,
-    /// From the start of the stretch.
-    pub lag: usize,
-    pub position: i64,
-    /// The envelope there: one for the template itself.
-    pub strength: f32,
-    pub confidence: f64,
-}
 
 pub struct Correlation<'a> {
     detector: &'a Detector,
@@ -31,11 +19,8 @@ pub struct Correlation<'a> {
     stretch: &'a Stretch,
     noise: f64,
     matched: Vec<Complex32>,
-    real: Vec<f32>,
     /// For each lag at which the whole template fits.
-    pub envelope: Vec<f32>,
-    /// The deviation of `real` where there is only noise.
-    pub deviation: f64,
+    pub response: Response,
 }
 
 impl<'a> Correlation<'a> {
@@ -46,23 +31,19 @@ impl<'a> Correlation<'a> {
         noise: f64,
         planner: &mut Planner,
     ) -> Self {
-        let bins = filter::transform(&stretch.samples, filter.size, planner);
+        let bins = fft::transform(&stretch.samples, filter.size, planner);
         let weigh = |weights: &[Complex32]| -> Vec<Complex32> {
             std::iter::zip(weights, &bins).map(|(w, x)| w * x).collect()
         };
         let matched = weigh(&filter.matched);
         let tapered = filter.tapered().map(weigh);
         let [mut real, imaginary] =
-            filter::analytic(tapered.as_ref().unwrap_or(&matched), filter.size, planner);
+            fft::analytic(tapered.as_ref().unwrap_or(&matched), filter.size, planner);
         real.truncate(stretch.samples.len() - detector.length() + 1);
-        let envelope = filter::magnitudes(&real, &imaginary);
+        let envelope = fft::magnitudes(&real, &imaginary);
 
         let deviation = if detector.spread {
-            // Of a Rayleigh distribution. The upper values may be reverberation.
-            const LOWER_QUARTILE: f64 = 0.7585;
-            let every = envelope.len().div_ceil(1024);
-            let mut some: Vec<f64> = envelope.iter().step_by(every).map(|&e| e.into()).collect();
-            stats::quantile(&mut some, 0.25).unwrap_or(0.0) / LOWER_QUARTILE
+            response::noise_deviation(&envelope)
         } else {
             noise.sqrt() * filter.noise_gain
         };
@@ -72,59 +53,21 @@ impl<'a> Correlation<'a> {
             stretch,
             noise,
             matched,
-            real,
-            envelope,
-            deviation,
+            response: Response {
+                start: stretch.start,
+                real,
+                envelope,
+                deviation,
+                skirt: filter.skirt.clone(),
+            },
         }
-    }
-
-    /// The peaks that stand out of the noise and reach `share` of the highest, in order.
-    pub fn peaks(&self, stretch: usize, share: f32) -> impl Iterator<Item = Peak> {
-        let highest = self.envelope.iter().copied().fold(0.0, f32::max);
-        let noise = DETECTION_SIGMAS * self.deviation;
-        let least = (share * highest).max(noise as f32);
-        (self.envelope.windows(3).enumerate())
-            .filter(move |(_, e)| e[1] > least && e[1] > e[0] && e[1] >= e[2])
-            .map(move |(before, e)| Peak {
-                stretch,
-                lag: before + 1,
-                position: self.stretch.start + before as i64 + 1,
-                strength: e[1],
-                confidence: 1.0 - (noise / f64::from(e[1])).powi(2),
-            })
-    }
-
-    /// Whether `peak` may be nothing but the skirt of the stronger peak `of`.
-    pub fn is_sidelobe(&self, peak: &Peak, of: &Peak) -> bool {
-        peak.strength < of.strength && peak.strength < 1.5 * self.skirt(peak.lag, of)
-    }
-
-    /// What the peak `of` alone adds to the envelope around `lag`.
-    pub fn skirt(&self, lag: usize, of: &Peak) -> f32 {
-        let distance = (self.stretch.start + lag as i64).abs_diff(of.position) as usize;
-        let near = self
-            .filter
-            .skirt
-            .iter()
-            .skip(distance.saturating_sub(2))
-            .take(5);
-        of.strength * near.copied().fold(0.0, f32::max)
-    }
-
-    /// Samples from a peak to where its skirt has fallen by 26 dB.
-    pub fn peak_width(&self) -> usize {
-        self.filter
-            .skirt
-            .iter()
-            .take_while(|&&level| level > 0.05)
-            .count()
     }
 
     pub fn similarity(&self, peak: &Peak) -> f64 {
         let covered = &self.stretch.samples[peak.lag..][..self.detector.length()];
         let total = energy(covered);
         let signal = (total - self.noise * covered.len() as f64).max(0.1 * total);
-        (self.height(peak.lag) * (self.detector.energy / signal).sqrt()).min(1.0)
+        (self.response.summit(peak).height * (self.detector.energy / signal).sqrt()).min(1.0)
     }
 
     /// Whether the sound starts where the template does, and no earlier.
@@ -135,24 +78,18 @@ impl<'a> Correlation<'a> {
         energy(before) - 2.0 * self.noise * (before.len() as f64) < 0.003 * energy(&from[..length])
     }
 
-    /// The top of the envelope, which for a click lies well above the samples on either side.
-    fn height(&self, lag: usize) -> f64 {
-        let [before, at, after] = [lag - 1, lag, lag + 1].map(|n| f64::from(self.envelope[n]));
-        at + (after - before).powi(2) / (8.0 * (2.0 * at - before - after)).max(f64::MIN_POSITIVE)
-    }
-
     /// Places a peak between the samples. `None` if it is unclear which of its lobes is the middle.
     pub fn refine(&self, peak: &Peak) -> Option<Arrival> {
+        let Response {
+            real, deviation, ..
+        } = &self.response;
         let period = TAU / self.filter.rms_frequency;
         let reach = (0.6 * period).ceil() as usize + 1;
-        let near =
-            peak.lag.saturating_sub(reach).max(1)..(peak.lag + reach).min(self.real.len() - 1);
+        let near = peak.lag.saturating_sub(reach).max(1)..(peak.lag + reach).min(real.len() - 1);
         let mut lobes: Vec<(usize, f64)> = near
             .filter_map(|n| {
-                let sign = self.real[n].signum();
-                let [before, at, after] = [n - 1, n, n + 1].map(|n| f64::from(sign * self.real[n]));
-                let rise = (after - before).powi(2) / (8.0 * (2.0 * at - before - after));
-                (at > before && at >= after).then_some((n, at + rise))
+                let [before, at, after] = [n - 1, n, n + 1].map(|m| real[n].signum() * real[m]);
+                (at > before && at >= after).then(|| (n, Vertex::near(real, n).height.abs()))
             })
             .collect();
         lobes.sort_by(|a, b| b.1.total_cmp(&a.1));
@@ -161,12 +98,12 @@ impl<'a> Correlation<'a> {
             // Lobes of a narrow-band peak share most of their noise.
             let distance = lag.abs_diff(rival);
             let shared = f64::from(*self.filter.skirt.get(distance).unwrap_or(&0.0)).min(1.0);
-            let unclear = 3.0 * self.deviation * (2.0 - 2.0 * shared).sqrt();
+            let unclear = 3.0 * deviation * (2.0 - 2.0 * shared).sqrt();
             let seconds = distance as f64 / f64::from(self.detector.template.rate);
             // A speaker that rings moves the weight from one lobe to the next.
-            let likeness = self.similarity(peak) * height / self.height(peak.lag);
+            let likeness = self.similarity(peak) * height / self.response.summit(peak).height;
             let coloured =
-                rival_height > 0.7 * height && likeness < 0.98 - 3.0 * self.deviation / height;
+                rival_height > 0.7 * height && likeness < 0.98 - 3.0 * deviation / height;
             if seconds > HARMFUL_LOBE_DISTANCE
                 && (height - rival_height < unclear || (coloured && !self.detector.spread))
             {
@@ -175,9 +112,8 @@ impl<'a> Correlation<'a> {
         }
 
         let climb = |lag: usize| {
-            let [before, at, after] = [lag - 1, lag, lag + 1].map(|n| f64::from(self.real[n]));
-            let vertex = 0.5 * (after - before) / (2.0 * at - before - after);
-            self.climb(lag as f64 + vertex, at.signum(), period)
+            let vertex = Vertex::near(real, lag);
+            self.climb(vertex.position, vertex.height.signum(), period)
         };
         let similarity = self.similarity(peak);
         // The tapered weights trust distortion as much as signal. Without echoes, the matched
@@ -193,7 +129,7 @@ impl<'a> Correlation<'a> {
         let own_noise = self.detector.template.noise.sqrt() * self.filter.noise_gain;
         Some(Arrival {
             position: self.stretch.start as f64 + position,
-            uncertainty: (self.deviation / gain).hypot(own_noise) / self.filter.rms_frequency,
+            uncertainty: (deviation / gain).hypot(own_noise) / self.filter.rms_frequency,
             gain,
             similarity,
             confidence: peak.confidence

@@ -1,42 +1,18 @@
 //! The two frequency weightings that a template is searched with.
 
 use std::f64::consts::{PI, TAU};
+use std::sync::Arc;
 
 use realfft::num_complex::Complex32;
 
-use super::{Planner, Template};
+use super::Template;
+use crate::dsp::fft::{self, Planner};
 use crate::dsp::smooth_step;
 
 /// Parts of the spectrum this far below its top count as noise: clipping and aliasing live there.
 const DYNAMIC_RANGE: f32 = 1e-3;
 /// The spectrum is smoothed over this many independent bins before it is compared with noise.
 const SMOOTHING_CELLS: usize = 4;
-
-pub fn transform(samples: &[f32], size: usize, planner: &mut Planner) -> Vec<Complex32> {
-    let fft = planner.plan_fft_forward(size);
-    let mut input = fft.make_input_vec();
-    input[..samples.len()].copy_from_slice(samples);
-    let mut bins = fft.make_output_vec();
-    fft.process(&mut input, &mut bins)
-        .expect("the plan made both buffers");
-    bins
-}
-
-/// The analytic signal of `size` samples with these lowest bins, as its real and imaginary part.
-pub fn analytic(bins: &[Complex32], size: usize, planner: &mut Planner) -> [Vec<f32>; 2] {
-    let fft = planner.plan_fft_inverse(size);
-    [Complex32::ONE, -Complex32::I].map(|turn| {
-        let mut input = fft.make_input_vec();
-        for (turned, bin) in std::iter::zip(&mut input[..size / 2], bins).skip(1) {
-            *turned = bin * turn * 0.5;
-        }
-        let mut output = fft.make_output_vec();
-        // The only other failure is a complex first or last bin, and both are zero.
-        fft.process(&mut input, &mut output)
-            .expect("the plan made both buffers");
-        output
-    })
-}
 
 /// A template's spectrum, and how much of it is signal.
 pub struct Spectrum {
@@ -50,7 +26,7 @@ pub struct Spectrum {
 impl Spectrum {
     pub fn new(template: &Template, size: usize, planner: &mut Planner) -> Self {
         let length = template.samples.len();
-        let bins = transform(&template.samples, size, planner);
+        let bins = fft::transform(&template.samples, size, planner);
         let mut sums = vec![0.0f64];
         sums.extend(bins.iter().scan(0.0, |sum, bin| {
             *sum += f64::from(bin.norm_sqr());
@@ -154,7 +130,7 @@ pub struct Filter {
     /// For finding peaks, where that takes other weights.
     tapered: Option<Vec<Complex32>>,
     /// The envelope that the template itself gives, by distance from its peak.
-    pub skirt: Vec<f32>,
+    pub skirt: Arc<[f32]>,
     /// Radians a sample.
     pub rms_frequency: f64,
     /// The deviation of the correlation in white noise of power one.
@@ -171,8 +147,7 @@ impl Filter {
         let response: Vec<_> = std::iter::zip(finding, &spectrum.bins)
             .map(|(w, t)| w * t)
             .collect();
-        let [real, imaginary] = analytic(&response, size, planner);
-        let skirt = magnitudes(&real[..size / 2], &imaginary);
+        let skirt = fft::envelope(&response, size, planner)[..size / 2].into();
         let second_moment: f64 = (std::iter::zip(&matched, &spectrum.bins).enumerate())
             .map(|(k, (w, t))| f64::from((w * t).re) * (k * k) as f64)
             .sum();
@@ -190,10 +165,4 @@ impl Filter {
     pub fn tapered(&self) -> Option<&[Complex32]> {
         self.tapered.as_deref()
     }
-}
-
-pub fn magnitudes(real: &[f32], imaginary: &[f32]) -> Vec<f32> {
-    std::iter::zip(real, imaginary)
-        .map(|(re, im)| (re * re + im * im).sqrt())
-        .collect()
 }

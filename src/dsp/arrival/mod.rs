@@ -6,16 +6,14 @@
 
 mod correlation;
 mod filter;
+mod onset;
+mod response;
 mod select;
-
-use realfft::RealFftPlanner;
 
 use self::correlation::Correlation;
 use self::filter::Filter;
 use super::energy;
-
-/// Keeps FFT plans from one detector to the next.
-pub type Planner = RealFftPlanner<f32>;
+use super::fft::Planner;
 
 /// A waveform whose length times bandwidth is above this correlates to a peak far narrower than
 /// itself, as a sweep does.
@@ -142,10 +140,10 @@ impl Detector {
             .collect();
 
         let rate = f64::from(self.template.rate);
-        let firsts = if self.spread {
-            select::onsets(&correlations, (expected, self.echo_reach), rate)
-        } else {
-            select::likenesses(&correlations, (expected, self.echo_reach), rate)
+        let expected = (expected, self.echo_reach);
+        let firsts = match &correlations[..] {
+            [whole] if self.spread => onset::onsets(&whole.response, expected, rate),
+            parts => select::likenesses(parts, expected, rate),
         };
         (firsts.iter().take(MAX_ARRIVALS))
             .map_while(|peak| correlations[peak.stretch].refine(peak))

@@ -9,7 +9,8 @@ use std::ops::Range;
 use super::messages::{Interval, Report};
 use super::plan::{BLINK_LENGTH, Blink, Kind, Plan, blink_wave};
 use super::{MS, SECOND};
-use crate::dsp::arrival::{Detector, Planner, Stretch, Template};
+use crate::dsp::arrival::{Detector, Stretch, Template};
+use crate::dsp::fft::Planner;
 use crate::dsp::stats;
 use crate::timing::{nanoseconds, seconds};
 
