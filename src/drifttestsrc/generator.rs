@@ -3,8 +3,6 @@
 use super::Wave;
 use crate::dsp::signal::{self, PulseTrain};
 
-const SWEEP_LENGTH: f64 = 0.1;
-const SWEEP_HERTZ: (f64, f64) = (500.0, 12_000.0);
 const PULSE_HERTZ: f64 = 1000.0;
 
 /// What the signal looks like. Times are in nanoseconds; zero stands for the wave's own default.
@@ -17,6 +15,7 @@ pub struct Pattern {
     pub end_frequency: f64,
     pub delays: Vec<f64>,
     pub ppm: Vec<f64>,
+    pub numbered: bool,
 }
 
 impl Default for Pattern {
@@ -29,6 +28,7 @@ impl Default for Pattern {
             end_frequency: 0.0,
             delays: Vec::new(),
             ppm: Vec::new(),
+            numbered: false,
         }
     }
 }
@@ -58,9 +58,9 @@ impl Generator {
                 (hertz, hertz, or(length, 1.0 / hertz))
             }
             Wave::Sweep => (
-                or(pattern.frequency, SWEEP_HERTZ.0),
-                or(pattern.end_frequency, SWEEP_HERTZ.1.min(0.8 * nyquist)),
-                or(length, SWEEP_LENGTH),
+                or(pattern.frequency, signal::SWEEP_START_HERTZ),
+                or(pattern.end_frequency, signal::sweep_end(rate)),
+                or(length, signal::SWEEP_LENGTH),
             ),
         };
         if from.max(to) >= nyquist {
@@ -110,6 +110,7 @@ impl Generator {
                 interval: self.pattern.interval as f64 * self.rate / 1e9,
                 delay: of_channel(&self.pattern.delays) * self.rate / 1e9,
                 ppm: of_channel(&self.pattern.ppm),
+                numbered: self.pattern.numbered,
             };
             train.render(first, &mut track);
             for ((frame, sample), level) in frames.chunks_mut(self.channels).zip(&track).zip(levels)

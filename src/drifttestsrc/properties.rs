@@ -98,6 +98,13 @@ impl Settings {
                 "Clock errors",
                 "How fast each channel's delay grows, in ppm, as in <0,12.5>",
             ),
+            glib::ParamSpecBoolean::builder("numbered")
+                .nick("Numbered")
+                .blurb(
+                    "Invert pulses in a pattern that shows when a device is whole intervals late",
+                )
+                .mutable_playing()
+                .build(),
             glib::ParamSpecUInt64::builder("duration")
                 .nick("Duration")
                 .blurb("Length of the stream, in ns (0 = no end)")
@@ -132,6 +139,7 @@ impl Settings {
             "level" => self.level = checked(value),
             "delays" => self.pattern.delays = numbers(value),
             "ppm" => self.pattern.ppm = numbers(value),
+            "numbered" => self.pattern.numbered = checked(value),
             "duration" => self.duration = checked(value),
             "samples-per-buffer" => self.samples_per_buffer = checked(value),
             _ => unreachable!("GObject checks the name"),
@@ -148,6 +156,7 @@ impl Settings {
             "level" => self.level.into(),
             "delays" => gst::Array::new(self.pattern.delays.iter().copied()).into(),
             "ppm" => gst::Array::new(self.pattern.ppm.iter().copied()).into(),
+            "numbered" => self.pattern.numbered.into(),
             "duration" => self.duration.into(),
             "samples-per-buffer" => self.samples_per_buffer.into(),
             _ => unreachable!("GObject checks the name"),
