@@ -5,6 +5,17 @@ use std::collections::VecDeque;
 /// Timestamps may be off by this many nanoseconds before it counts as a jump in any stream.
 const MAX_JITTER: f64 = 20e6;
 
+/// Nanoseconds to which containers round: Matroska, FLV and ASF, and then MPEG streams.
+const CONTAINER_TICKS: [f64; 2] = [1e6, 1e9 / 90_000.0];
+
+/// The coarsest tick that `time` may have been rounded to, or zero.
+fn rounding(time: i64) -> f64 {
+    // Both ticks fit a second a whole number of times.
+    let within_second = time.rem_euclid(1_000_000_000) as f64;
+    let fits = |tick: &f64| (within_second - (within_second / tick).round() * tick).abs() <= 1.0;
+    CONTAINER_TICKS.into_iter().find(fits).unwrap_or(0.0)
+}
+
 pub struct Timeline {
     /// Nanoseconds a frame.
     step: f64,
@@ -50,6 +61,9 @@ impl Timeline {
         // Lost audio never makes a timestamp early, so an early one shows how exact they are.
         if (-MAX_JITTER..0.0).contains(&late) {
             self.jitter = self.jitter.max(-late);
+        }
+        if late.abs() < rounding(time) - 1.0 {
+            self.jitter = self.jitter.max(late.abs());
         }
         late.abs() <= self.tolerance()
     }
