@@ -20,6 +20,16 @@ pub fn remove(samples: &[f32], reach: usize) -> Vec<f32> {
         .collect()
 }
 
+/// Subtracts the level at which the samples begin and end.
+pub fn remove_rest(samples: &mut [f32]) {
+    let edge = samples.len().div_ceil(8);
+    let edges = samples[..edge]
+        .iter()
+        .chain(&samples[samples.len() - edge..]);
+    let rest = edges.sum::<f32>() / (2 * edge) as f32;
+    samples.iter_mut().for_each(|sample| *sample -= rest);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -26,6 +26,25 @@ pub fn energy(samples: &[f32]) -> f64 {
         .sum()
 }
 
+pub fn dot(first: &[f32], second: &[f32]) -> f32 {
+    let (groups, rest) = first.as_chunks::<8>();
+    let (other_groups, other_rest) = second.as_chunks::<8>();
+    let sums = std::iter::zip(groups, other_groups).fold([0.0; 8], |sums, (a, b)| {
+        std::array::from_fn(|n| sums[n] + a[n] * b[n])
+    });
+    let products = std::iter::zip(rest, other_rest).map(|(a, b)| a * b);
+    sums.into_iter().chain(products).sum()
+}
+
+/// Fades `length` samples in at the start and out at the end.
+pub fn fade_ends(samples: &mut [f32], length: usize) {
+    for n in 0..length.min(samples.len() / 2) {
+        let gain = smooth_step((n + 1) as f64 / (length + 1) as f64) as f32;
+        samples[n] *= gain;
+        samples[samples.len() - 1 - n] *= gain;
+    }
+}
+
 /// The largest of `values`, or zero.
 pub fn highest(values: &[f32]) -> f32 {
     // Separate maxima, and a comparison in place of `f32::max`, let the compiler use vectors.
@@ -35,6 +54,29 @@ pub fn highest(values: &[f32]) -> f32 {
         std::array::from_fn(|n| larger(tops[n], group[n]))
     });
     tops.iter().chain(rest).copied().fold(0.0, larger)
+}
+
+/// The mean of the values within `reach` of each. At the ends there are fewer.
+pub fn smoothed(values: &[f32], reach: usize) -> Vec<f32> {
+    let sums = running_sums(values.iter().map(|&value| f64::from(value)));
+    (0..values.len())
+        .map(|n| {
+            let near = n.saturating_sub(reach)..(n + reach + 1).min(values.len());
+            ((sums[near.end] - sums[near.start]) / near.len() as f64) as f32
+        })
+        .collect()
+}
+
+/// The sum of the first `n` values, for each `n` from zero.
+pub fn running_sums(values: impl ExactSizeIterator<Item = f64>) -> Vec<f64> {
+    let mut sums = Vec::with_capacity(values.len() + 1);
+    let mut sum = 0.0;
+    sums.push(sum);
+    sums.extend(values.map(|value| {
+        sum += value;
+        sum
+    }));
+    sums
 }
 
 /// The top or bottom of the parabola through three samples.

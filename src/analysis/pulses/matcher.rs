@@ -63,7 +63,7 @@ impl Matcher {
     pub fn compare(&mut self, window: &Window, pulse: Pulse, dry: bool) -> Option<Match> {
         let reference = window.layout.reference;
         let mut detector = Detector::new(pulse.template.clone(), &mut self.planner);
-        detector.limit_echoes(window.layout.half_window);
+        detector.set_echo_reach(window.layout.half_window.min(window.layout.frames(0.05)));
         let mut shape = Shape { pulse, detector };
         let start = shape.pulse.start as f64;
 

@@ -7,7 +7,7 @@ use realfft::num_complex::Complex32;
 
 use super::Template;
 use crate::dsp::fft::{self, Planner};
-use crate::dsp::smooth_step;
+use crate::dsp::{smooth_step, smoothed};
 
 /// Parts of the spectrum this far below its top count as noise: clipping and aliasing live there.
 const DYNAMIC_RANGE: f32 = 1e-3;
@@ -27,20 +27,13 @@ impl Spectrum {
     pub fn new(template: &Template, size: usize, planner: &mut Planner) -> Self {
         let length = template.samples.len();
         let bins = fft::transform(&template.samples, size, planner);
-        let mut sums = vec![0.0f64];
-        sums.extend(bins.iter().scan(0.0, |sum, bin| {
-            *sum += f64::from(bin.norm_sqr());
-            Some(*sum)
-        }));
+        let powers: Vec<f32> = bins.iter().map(Complex32::norm_sqr).collect();
         let noise = template.noise * length as f64;
         let reach = (SMOOTHING_CELLS * size / length / 2).max(size / 2048);
-        let signal: Vec<f32> = (0..bins.len())
-            .map(|k| {
-                let (low, high) = (k.saturating_sub(reach), (k + reach + 1).min(bins.len()));
-                let power = (sums[high] - sums[low]) / (high - low) as f64;
-                (power - 3.0 * noise).max(0.0) as f32
-            })
-            .collect();
+        let mut signal = smoothed(&powers, reach);
+        for power in &mut signal {
+            *power = (*power - 3.0 * noise as f32).max(0.0);
+        }
         let top = signal.iter().copied().fold(0.0, f32::max);
         let floor = (2.0 * noise as f32 + DYNAMIC_RANGE * top).max(f32::MIN_POSITIVE);
         Self {

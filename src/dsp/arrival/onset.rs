@@ -1,81 +1,165 @@
 //! Decides which peak of a room's response is the direct sound.
+//!
+//! In a room the direct sound is a small part of the recording, so its shape says little. It is the
+//! first peak that rises sharply out of what went before.
 
 use super::response::{Peak, Response, strongest};
-use super::select::{Expectation, FAINTEST_DIRECT, QUIET_BEFORE, keep_nearest_copy};
+use super::select::{
+    CLEAR_VIEW, Expectation, FAINTEST_DIRECT, QUIET_BEFORE, RINGING, RINGING_LEVEL,
+    keep_nearest_copy,
+};
 
-/// For a sweep: the peaks that rise sharply out of what went before.
-///
-/// In a room the direct sound is a small part of the recording, so its shape says little.
+/// A path is this many times what went before it.
+const RISE: f32 = 2.0;
+/// The same, where that is more than noise: a codec smears a sound ahead of itself in a long ramp.
+const RISE_FROM_RAMP: f32 = 4.0;
+/// Seconds. What lies nearer may be a loudspeaker's or a converter's ringing, and is no ramp.
+const RAMP_DISTANCE: f64 = 0.0025;
+/// A peak below this share of the strongest, and long before it, is some other sound.
+const STRONG: f32 = 0.3;
+/// Seconds over which a sound may build up, from ringing in the speaker and the converters.
+const BUILD_UP: f64 = 500e-6;
+/// No path below this share of the strongest (−40 dB) is the direct sound, even round a corner.
+const FAINTEST_ROUND_A_CORNER: f32 = 0.01;
+/// What a converter's ringing reaches: this share of a peak one width later, or of one two later.
+const RINGS_AHEAD: [f32; 2] = [1.0 / 4.0, 1.0 / 12.0];
+
+/// The first arrival, then those that would be the first if the ones before were crosstalk.
 pub fn onsets(response: &Response, expected: Expectation, rate: f64) -> Vec<Peak> {
-    const RISE: f32 = 2.0;
-    /// A weaker peak, long before the strongest, is some other sound.
-    const STRONG: f32 = 0.3;
-    /// What went before must be this far (−22 dB) below the strongest path, or a direct sound
-    /// could be hiding in it.
-    const CLEAR_VIEW: f32 = 0.08;
-    /// Seconds over which a sound may build up, from ringing in the speaker and the converters.
-    const BUILD_UP: f64 = 500e-6;
-
-    let mut peaks = response.peaks(0, FAINTEST_DIRECT);
-    keep_nearest_copy(&mut peaks, expected);
-    let Some(&top) = strongest(&peaks) else {
+    let look = |faintest: f32| Paths::new(response, expected, rate, faintest);
+    let Some(paths) = look(FAINTEST_DIRECT) else {
         return Vec::new();
     };
-    let span = (QUIET_BEFORE * rate) as usize;
-    let mut onsets: Vec<Peak> = Vec::new();
-    for peak in peaks.iter().filter(|peak| peak.position <= top.position) {
-        let width = response.peak_width().max((BUILD_UP * rate) as usize);
-        let follows = |reach: usize, times: f32| {
-            let soon = peak.position..=peak.position + reach as i64;
-            peaks
-                .iter()
-                .any(|next| soon.contains(&next.position) && next.strength > times * peak.strength)
-        };
-        let rings_ahead = peak.strength < 2.0 * FAINTEST_DIRECT * top.strength
-            && (follows(width, 4.0) || follows(2 * width, 12.0));
-        let stray =
-            peak.strength < STRONG * top.strength && top.position - peak.position > span as i64;
-        if rings_ahead || stray {
-            continue;
-        }
-        let explained = |lag: usize| (onsets.iter()).any(|o| o.lag.abs_diff(lag) <= width);
-        let highest = |from: usize, to: usize| {
-            (peak.lag.saturating_sub(from)..peak.lag.saturating_sub(to))
-                .filter(|&lag| !explained(lag))
-                .map(|lag| response.envelope[lag] - response.skirt_at(lag, &top))
-                .fold(0.0, f32::max)
-        };
-        let before = highest(span, width);
-        // The build-up holds something that would count as a path, were it not for the noise.
-        let faintest = FAINTEST_DIRECT * top.strength - 2.0 * response.deviation as f32;
-        let hidden = highest(width, response.peak_width()) > faintest.max(0.3 * peak.strength);
-        let alone = peak.position == top.position && is_dry(response, peak, width, span);
-        if hidden && follows(width, 4.0) {
-            // All of it is the build-up to that far stronger peak.
-            continue;
-        }
-        if (hidden || before > CLEAR_VIEW * top.strength) && !alone {
-            break;
-        }
-        if peak.strength >= RISE * before {
-            let confidence = 1.0 - f64::from(before / peak.strength).powi(2);
-            onsets.push(Peak {
-                confidence: confidence.min(peak.confidence),
-                ..*peak
-            });
-        }
-    }
-    onsets
+    let onsets = paths.onsets(RISE);
+    let Some(first) = onsets.first().filter(|first| first.lag != paths.top.lag) else {
+        return onsets;
+    };
+    // The echoes are louder than the first path, so there is no clear way from the speaker, and
+    // that path may be an echo too.
+    let faintest = FAINTEST_DIRECT * first.strength / paths.top.strength;
+    let deeper = look(faintest.max(FAINTEST_ROUND_A_CORNER));
+    let mut all = deeper.map_or_else(Vec::new, |paths| paths.onsets(RISE_FROM_RAMP));
+    all.retain(|peak| (first.position - peak.position) as f64 > RAMP_DISTANCE * rate);
+    all.extend(onsets);
+    all
 }
 
-/// Whether nothing but noise surrounds a peak, as on a cable: then it cannot be an echo.
-fn is_dry(response: &Response, peak: &Peak, width: usize, span: usize) -> bool {
-    let near =
-        peak.lag.saturating_sub(span / 5)..(peak.lag + span / 5).min(response.envelope.len());
-    let around: Vec<f64> = near
-        .filter(|lag| lag.abs_diff(peak.lag) > width)
-        .map(|lag| f64::from(response.envelope[lag]) / response.deviation)
-        .collect();
-    let power = around.iter().map(|level| level * level / 2.0).sum::<f64>() / around.len() as f64;
-    power < 1.3 && around.iter().all(|&level| level < 4.5)
+/// The peaks of one pulse that reach a share of the strongest.
+struct Paths<'a> {
+    response: &'a Response,
+    rate: f64,
+    peaks: Vec<Peak>,
+    top: Peak,
+    /// The least strength of a path.
+    faintest: f32,
+    /// Samples on either side of a peak that belong to it.
+    width: usize,
+}
+
+impl<'a> Paths<'a> {
+    fn new(response: &'a Response, expected: Expectation, rate: f64, share: f32) -> Option<Self> {
+        let mut peaks = response.peaks(0, share);
+        keep_nearest_copy(&mut peaks, expected);
+        let top = *strongest(&peaks)?;
+        let close = |peak: &Peak| peak.position.abs_diff(top.position) as f64 <= RINGING * rate;
+        if peaks.iter().all(close) {
+            // There is no room, so no echo can be far louder than the direct sound.
+            peaks.retain(|peak| peak.strength > RINGING_LEVEL * top.strength);
+        }
+        Some(Self {
+            response,
+            rate,
+            peaks,
+            top,
+            faintest: share * top.strength,
+            width: response.peak_width().max((BUILD_UP * rate) as usize),
+        })
+    }
+
+    fn samples(&self, seconds: f64) -> usize {
+        (seconds * self.rate) as usize
+    }
+
+    /// Whether `peak` is less than `share` of one that follows within `reach`.
+    fn is_dwarfed(&self, peak: &Peak, reach: usize, share: f32) -> bool {
+        let next = self.peaks.partition_point(|other| other.lag <= peak.lag);
+        (self.peaks[next..].iter())
+            .take_while(|next| next.lag <= peak.lag + reach)
+            .any(|next| share * next.strength > peak.strength)
+    }
+
+    fn onsets(&self, least_rise: f32) -> Vec<Peak> {
+        let Self {
+            response,
+            top,
+            width,
+            ..
+        } = *self;
+        let span = self.samples(QUIET_BEFORE);
+        let mut onsets: Vec<Peak> = Vec::new();
+        for peak in self.peaks.iter().take_while(|peak| peak.lag <= top.lag) {
+            let builds_up = self.is_dwarfed(peak, width, RINGS_AHEAD[0]);
+            let rings_ahead = peak.strength < 2.0 * self.faintest
+                && (builds_up || self.is_dwarfed(peak, 2 * width, RINGS_AHEAD[1]));
+            let stray = peak.strength < STRONG * top.strength && top.lag - peak.lag > span;
+            if rings_ahead || stray {
+                continue;
+            }
+            // The highest level from so many samples ahead to so many, that nothing explains.
+            let highest = |from: usize, to: usize| {
+                let mut highest = 0.0;
+                for lag in peak.lag.saturating_sub(from)..peak.lag.saturating_sub(to) {
+                    let level = response.envelope[lag];
+                    if level > highest && !onsets.iter().any(|o| o.lag.abs_diff(lag) <= width) {
+                        highest = highest.max(level - response.skirt_at(lag, &top));
+                    }
+                }
+                highest
+            };
+            // The build-up holds something that would count as a path, were it not for the noise.
+            let faintest = self.faintest - 2.0 * response.deviation as f32;
+            let hidden =
+                highest(width, response.peak_width()) > faintest.max(STRONG * peak.strength);
+            if hidden && builds_up {
+                continue;
+            }
+            let before = highest(span, width);
+            let is_blind = hidden || before > CLEAR_VIEW * top.strength;
+            if is_blind && !(peak.lag == top.lag && self.top_is_dry()) {
+                break;
+            }
+            let ramp = highest(span, width.max(self.samples(RAMP_DISTANCE)));
+            let is_on_ramp =
+                ramp > response.least_visible() && peak.strength < RISE_FROM_RAMP * ramp;
+            if peak.strength >= least_rise * before && !is_on_ramp {
+                let confidence = 1.0 - f64::from(before / peak.strength).powi(2);
+                onsets.push(Peak {
+                    confidence: confidence.min(peak.confidence),
+                    ..*peak
+                });
+            }
+        }
+        onsets
+    }
+
+    /// Whether nothing but noise surrounds the strongest peak, as on a cable: then it is no echo.
+    fn top_is_dry(&self) -> bool {
+        const NEAR: f64 = 0.01;
+        const NOISE_POWER: f64 = 1.3;
+        const NOISE_SIGMAS: f64 = 4.5;
+        /// Under a fainter peak, the noise would hide a whole room.
+        const TOP_SIGMAS: f64 = 12.0;
+        let Self { response, top, .. } = *self;
+        let reach = self.samples(NEAR);
+        let near = top.lag.saturating_sub(reach)..(top.lag + reach).min(response.envelope.len());
+        let around: Vec<f64> = near
+            .filter(|lag| lag.abs_diff(top.lag) > self.width)
+            .map(|lag| f64::from(response.envelope[lag]) / response.deviation)
+            .collect();
+        let power =
+            around.iter().map(|level| level * level / 2.0).sum::<f64>() / around.len() as f64;
+        f64::from(top.strength) > TOP_SIGMAS * response.deviation
+            && power < NOISE_POWER
+            && around.iter().all(|&level| level < NOISE_SIGMAS)
+    }
 }

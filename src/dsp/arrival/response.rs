@@ -9,6 +9,9 @@ const DETECTION_SIGMAS: f64 = 6.0;
 /// A peak ends where its skirt has fallen to this share (−26 dB).
 const PEAK_FOOT: f32 = 0.05;
 
+/// Some echo of a room reaches this share of any path that is not the direct sound.
+const SHOWS_ECHOES: f32 = 0.33;
+
 /// A local maximum of the envelope.
 #[derive(Clone, Copy, Debug)]
 pub struct Peak {
@@ -83,6 +86,54 @@ impl Response {
     pub fn peak_width(&self) -> usize {
         let above = |level: &&f32| **level > PEAK_FOOT;
         self.skirt.iter().take_while(above).count()
+    }
+
+    /// The strength from which a path stands out of the noise.
+    pub fn least_visible(&self) -> f32 {
+        (DETECTION_SIGMAS * self.deviation) as f32
+    }
+
+    /// Whether there is only noise within `reach` of `peak`, and little enough that the other
+    /// echoes of a room would show.
+    pub fn stands_alone(&self, peak: &Peak, reach: usize) -> bool {
+        let near = peak.lag.saturating_sub(reach)..(peak.lag + reach).min(self.envelope.len());
+        let rest: Vec<f32> = near
+            .map(|lag| (self.envelope[lag] - 1.2 * self.skirt_at(lag, peak)).max(0.0))
+            .collect();
+        let power = dsp::energy(&rest) / rest.len() as f64 / (2.0 * self.deviation.powi(2));
+        let independent = rest.len() as f64 / self.half_width() as f64 / 2.0;
+        self.least_visible() < SHOWS_ECHOES * peak.strength
+            && dsp::highest(&rest) < self.least_visible()
+            && power < 1.2 + 5.5 / independent.sqrt()
+    }
+
+    /// Samples from a peak to where it has fallen by half.
+    pub fn half_width(&self) -> usize {
+        self.skirt.iter().take_while(|&&level| level > 0.5).count()
+    }
+
+    /// Whether the response is the same on both sides of `peak`, noise aside. That is a single path,
+    /// as on a cable: gaps in the spectrum add sidelobes on both sides, and a room only on one.
+    pub fn is_symmetric(&self, peak: &Peak) -> bool {
+        let reach = peak.lag.min(self.envelope.len() - peak.lag - 1);
+        let allowed = 0.03 * peak.strength + 5.0 * self.deviation as f32;
+        // The true middle lies between two samples.
+        let exceeds = |lag: usize, mirror: usize| {
+            self.envelope[lag] > allowed
+                && self.envelope[lag]
+                    > allowed + dsp::highest(&self.envelope[mirror - 1..=mirror + 1])
+        };
+        let differs = |distance: usize| {
+            let [before, after] = [peak.lag - distance, peak.lag + distance];
+            exceeds(before, after) || exceeds(after, before)
+        };
+        // Echoes that noise hides one by one still add up.
+        let before = dsp::energy(&self.envelope[peak.lag - reach..peak.lag]);
+        let after = dsp::energy(&self.envelope[peak.lag + 1..=peak.lag + reach]);
+        let own = f64::from(peak.strength).powi(2);
+        self.least_visible() < SHOWS_ECHOES * peak.strength
+            && before.max(after) < 1.3 * before.min(after) + own
+            && !(1..reach).any(differs)
     }
 
     /// The top of the envelope, which for a click lies well above the samples on either side.

@@ -5,6 +5,12 @@ use super::response::{Peak, strongest};
 
 /// A path this far below the strongest (−26 dB) is not the direct sound.
 pub const FAINTEST_DIRECT: f32 = 0.05;
+/// What went before must be this far (−22 dB) below the strongest path, or a direct sound could be
+/// hiding in it.
+pub const CLEAR_VIEW: f32 = 0.08;
+/// Filters ring for this many seconds ahead of a sound, at up to this share of it.
+pub const RINGING: f64 = 0.0012;
+pub const RINGING_LEVEL: f32 = 0.15;
 /// Seconds before an arrival in which an unexplained peak may be the true first one.
 pub const QUIET_BEFORE: f64 = 0.05;
 
@@ -33,6 +39,8 @@ pub fn likenesses(correlations: &[Correlation], expected: Expectation, rate: f64
     const ALIKE: f64 = 0.7;
     const SOMEWHAT_ALIKE: f64 = 0.55;
     const SAME: f64 = 0.95;
+    /// Seconds around a path in which a room would have others.
+    const NEAR: f64 = 0.03;
 
     let similarity = |peak: &Peak| correlations[peak.stretch].similarity(peak);
     let peaks: Vec<Peak> = (correlations.iter().enumerate())
@@ -42,13 +50,29 @@ pub fn likenesses(correlations: &[Correlation], expected: Expectation, rate: f64
     let (mut alike, unlike): (Vec<Peak>, Vec<Peak>) =
         (peaks.iter()).partition(|peak| similarity(peak) >= ALIKE.max(0.85 * best));
     keep_nearest_copy(&mut alike, expected);
-    let least = FAINTEST_DIRECT * strongest(&alike).map_or(0.0, |top| top.strength);
-    alike.retain(|peak| peak.strength >= least);
+    let top = strongest(&alike).map_or(0.0, |top| top.strength);
+    let least = FAINTEST_DIRECT * top;
+    // A noisy template lacks the ringing, so its skirt does not explain that.
+    let rings_ahead = |peak: &Peak| {
+        let soon = peak.position..peak.position + (RINGING * rate) as i64;
+        let is_louder = |next: &Peak| next.strength * RINGING_LEVEL > peak.strength;
+        peaks
+            .iter()
+            .any(|next| soon.contains(&next.position) && is_louder(next))
+    };
+    alike.retain(|peak| peak.strength >= least && !rings_ahead(peak));
 
     let may_be_echo = |peak: &Peak| {
         let recent = peak.position - (QUIET_BEFORE * rate) as i64..peak.position;
         let blurred = similarity(peak) < SAME;
-        (blurred && !correlations[peak.stretch].is_quiet_before(peak))
+        let correlation = &correlations[peak.stretch];
+        // Where noise could hide a direct sound, only the lack of other echoes shows that this is it.
+        let is_dim = correlation.response.least_visible() > CLEAR_VIEW * top;
+        (is_dim
+            && !correlation
+                .response
+                .stands_alone(peak, (NEAR * rate) as usize))
+            || (blurred && !correlation.is_quiet_before(peak))
             || unlike.iter().any(|other| {
                 recent.contains(&other.position)
                     && other.strength >= least
