@@ -4,12 +4,14 @@
 //! paths by which it came; [`select`] says which of them is the direct one, and the phase of the
 //! cross spectrum then places that one to a small fraction of a sample.
 
+pub mod average;
 mod correlation;
 mod filter;
 mod lobe;
 mod onset;
 pub mod response;
 mod select;
+pub mod transfer;
 
 use self::correlation::Correlation;
 use self::filter::Filter;
