@@ -1,0 +1,185 @@
+//! Follows one recording of a programme from piece to piece.
+
+use std::f32::consts::TAU;
+
+use realfft::num_complex::Complex32;
+
+use super::played::{GROUP, Played, group_powers};
+use crate::dsp::arrival::Arrival;
+use crate::dsp::arrival::average::Average;
+use crate::dsp::arrival::transfer::Transfer;
+use crate::dsp::fft::Planner;
+use crate::dsp::{Vertex, smoothed};
+
+/// The fastest change of the delay that is followed: 600 ppm.
+const MAX_SLOPE: f64 = 600e-6;
+/// Slopes are tried this many cycles of the highest frequency apart, over the whole piece.
+const SLOPE_STEP: f64 = 0.7;
+/// Groups on either side over which the recording's overall gain is taken.
+const GAIN_REACH: usize = 4;
+
+#[derive(Default)]
+pub struct Follower {
+    /// How fast the delay grew in the last piece.
+    slope: Option<f64>,
+    average: Average,
+}
+
+impl Follower {
+    /// The first arrival of `played` in `heard`, then those that would be the first if the ones
+    /// before were crosstalk. Empty when it is absent or in doubt.
+    ///
+    /// `heard` is as long as `played`. Positions are the delay in the middle of the piece, and the
+    /// strongest path must be within 30 ms of zero.
+    pub fn follow(
+        &mut self,
+        played: &Played,
+        heard: &[f32],
+        planner: &mut Planner,
+    ) -> Vec<Arrival> {
+        let products = Products::new(played, heard, planner);
+        let slope = products.best_slope(self.slope);
+        let mut transfer = Transfer {
+            rate: played.rate,
+            from_music: true,
+            cross: products.sum(slope),
+            weight: products.weight,
+        };
+        let paths = transfer.paths(planner);
+        let Some(top) = paths.strongest() else {
+            self.slope = None;
+            return Vec::new();
+        };
+        let mut arrivals = paths.arrivals();
+        let by_cable = arrivals.first().is_some_and(Arrival::is_only_path);
+        let mut is_trusted = by_cable;
+        if !by_cable {
+            transfer.discount(&paths);
+            transfer.advance(top.position as f64, 1.0);
+            if let Some(fit) = self.average.add(transfer, planner) {
+                let averaged = self.average.arrivals(&fit, planner);
+                arrivals = Arrival::surer(arrivals, averaged, top.position as f64, played.rate);
+                is_trusted = fit.repeats;
+            }
+        }
+        self.slope = is_trusted.then_some(slope);
+        arrivals
+    }
+}
+
+/// The whitened cross spectrum of each frame.
+struct Products<'a> {
+    played: &'a Played,
+    frames: Vec<Vec<Complex32>>,
+    weight: Vec<f32>,
+}
+
+impl<'a> Products<'a> {
+    fn new(played: &'a Played, heard: &[f32], planner: &mut Planner) -> Self {
+        let mut frames = played.frames_of(heard, planner);
+        let powers: Vec<Vec<f32>> = frames.iter().map(|bins| group_powers(bins)).collect();
+        let heard_total = totals(powers.iter());
+        let played_total = totals(played.frames.iter().map(|frame| &frame.powers));
+        let gains: Vec<f32> = std::iter::zip(heard_total, played_total)
+            .map(|(heard, played)| heard / played.max(f32::MIN_POSITIVE))
+            .collect();
+        let mut weight = vec![0.0; Transfer::bins(played.rate)];
+        for ((bins, powers), frame) in frames.iter_mut().zip(&powers).zip(&played.frames) {
+            if is_mute(powers, &frame.powers, &gains) {
+                bins.fill(Complex32::ZERO);
+                continue;
+            }
+            for (group, (power, gain)) in std::iter::zip(powers, &gains).enumerate() {
+                // The noise is mostly reverberation, which grows with the sound. The second term
+                // keeps a dropout in the recording from counting as very exact.
+                let noise = power + 0.2 * gain * frame.powers[group];
+                let trust = if noise > 1e-20 { noise.recip() } else { 0.0 };
+                let range = group * GROUP..(group + 1) * GROUP;
+                let sums = bins[range.clone()]
+                    .iter_mut()
+                    .zip(&mut weight[range.clone()]);
+                for ((bin, weight), own) in sums.zip(&frame.bins[range]) {
+                    *bin *= own.conj() * trust;
+                    *weight += own.norm_sqr() * trust;
+                }
+            }
+        }
+        Self {
+            played,
+            frames,
+            weight,
+        }
+    }
+
+    /// The sum over the frames, if the delay grows by `slope` samples with each sample.
+    fn sum(&self, slope: f64) -> Vec<Complex32> {
+        let turn = TAU * slope as f32 / Transfer::size(self.played.rate) as f32;
+        let middle = (GROUP - 1) as f32 / 2.0;
+        let mut sum = vec![Complex32::ZERO; self.weight.len()];
+        for (bins, frame) in std::iter::zip(&self.frames, &self.played.frames) {
+            let within: [Complex32; GROUP] =
+                std::array::from_fn(|n| Complex32::cis(turn * frame.time * (n as f32 - middle)));
+            let groups = sum.chunks_exact_mut(GROUP).zip(bins.chunks_exact(GROUP));
+            for (group, ((sums, bins), time)) in groups.zip(&frame.times).enumerate() {
+                let phase = Complex32::cis(turn * time * ((group * GROUP) as f32 + middle));
+                for ((sum, bin), within) in sums.iter_mut().zip(bins).zip(&within) {
+                    *sum += bin * within * phase;
+                }
+            }
+        }
+        sum
+    }
+
+    /// How well the frames agree at `slope`.
+    fn agreement(&self, slope: f64) -> f32 {
+        std::iter::zip(self.sum(slope), &self.weight)
+            .map(|(sum, weight)| sum.norm_sqr() / weight.max(f32::MIN_POSITIVE))
+            .sum()
+    }
+
+    /// The slope at which the frames agree best, sought uphill from the `last` one if there is one.
+    fn best_slope(&self, last: Option<f64>) -> f64 {
+        let shortest_period = Transfer::size(self.played.rate) as f64 / self.weight.len() as f64;
+        let step = SLOPE_STEP * shortest_period / self.played.length() as f64;
+        let mut slope = last.unwrap_or_else(|| {
+            let steps = (MAX_SLOPE / step) as i32;
+            let tried = (-steps..=steps).map(|n| f64::from(n) * step);
+            let best = tried
+                .map(|slope| (slope, self.agreement(slope)))
+                .max_by(|a, b| a.1.total_cmp(&b.1));
+            best.map_or(0.0, |(slope, _)| slope)
+        });
+        let mut near = [slope - step, slope, slope + step].map(|slope| self.agreement(slope));
+        // The walk cannot turn round, so it ends at a top or at the limit.
+        loop {
+            let [below, here, above] = near;
+            if below > here.max(above) && slope > -MAX_SLOPE {
+                slope -= step;
+                near = [self.agreement(slope - step), below, here];
+            } else if above > here && slope < MAX_SLOPE {
+                slope += step;
+                near = [here, above, self.agreement(slope + step)];
+            } else {
+                return slope + step * (Vertex::near(&near, 1).position - 1.0);
+            }
+        }
+    }
+}
+
+/// Whether a frame of the recording has far less than was played, at most frequencies.
+fn is_mute(heard: &[f32], played: &[f32], gains: &[f32]) -> bool {
+    const FAR_LESS: f32 = 0.1;
+    let groups = std::iter::zip(heard, played).zip(gains);
+    let lacking = groups.filter(|((heard, played), gain)| **heard <= FAR_LESS * *gain * *played);
+    2 * lacking.count() > heard.len()
+}
+
+/// Each group's power over all frames, smoothed.
+fn totals<'a>(frames: impl Iterator<Item = &'a Vec<f32>>) -> Vec<f32> {
+    let mut totals = Vec::new();
+    for powers in frames {
+        totals.resize(powers.len(), 0.0);
+        std::iter::zip(&mut totals, powers).for_each(|(total, power)| *total += power);
+    }
+    smoothed(&totals, GAIN_REACH)
+}
