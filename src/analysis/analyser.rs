@@ -1,41 +1,44 @@
-//! The state machine: search for a reference pulse, wait for its window, analyse, search again.
+//! Takes in the audio, and has the chosen detection look at it.
 //!
-//! Every decision is made on audio up to a frame that follows from the audio alone, so the result
-//! does not depend on how it was cut into buffers.
+//! It is looked at only at frames that follow from the audio alone, so the result does not depend
+//! on how it was cut into buffers.
 
-use super::Detection;
 use super::config::Layout;
-use super::diagnosis::{Diagnosis, Rejection};
+use super::diagnosis::{Diagnosis, Rejections};
 use super::history::{Frames, History};
-use super::measurement::{Measurement, Window};
-use super::pulses::matcher::Matcher;
-use super::pulses::peak;
-use super::pulses::pulse::Pulse;
-use super::pulses::search::{Candidate, Search};
+use super::measurement::Finding;
+use super::mixing::Mixing;
+use super::music::Music;
+use super::test_signal::TestSignal;
+use super::window::{Audio, Threshold};
+use super::{Detection, copies};
 
-/// Gives `peak-threshold` at a frame.
-pub type Threshold<'a> = &'a dyn Fn(u64) -> f32;
+enum Method {
+    TestSignal(Box<TestSignal>),
+    Music(Box<Music>),
+}
 
-/// A reference pulse that waits for the rest of its window.
-struct Pending {
-    candidate: Candidate,
-    peak: u64,
-    level: f32,
-    /// Absent with `detection=peak`.
-    pulse: Option<Pulse>,
-    /// The frame up to which the audio is needed.
-    due: u64,
+impl Method {
+    fn new(layout: &Layout, channels: usize, start: u64) -> Self {
+        match layout.detection {
+            Detection::Music => Self::Music(Box::new(Music::new(layout, channels, start))),
+            _ => Self::TestSignal(Box::new(TestSignal::starting_at(layout, start))),
+        }
+    }
 }
 
 pub struct Analyser {
     layout: Layout,
     history: History,
-    search: Search,
-    /// Present in analysis mode.
-    pending: Option<Pending>,
-    matcher: Matcher,
-    rejection: Option<Rejection>,
-    /// Frames taken in since the last measurement.
+    method: Method,
+    mixing: Mixing,
+    /// The frame at which the audio is next looked at.
+    next_look: u64,
+    /// Why there has been no measurement of late.
+    rejections: Rejections,
+    /// Each channel's highest block power since the last measurement.
+    loudest: Vec<f32>,
+    /// Frames taken in since then.
     idle: u64,
 }
 
@@ -46,29 +49,35 @@ impl Analyser {
         Self {
             layout,
             history,
-            search: Search::default(),
-            pending: None,
-            matcher: Matcher::default(),
-            rejection: None,
+            method: Method::new(&layout, channels, 0),
+            mixing: Mixing::default(),
+            next_look: layout.tick,
+            rejections: Rejections::default(),
+            loudest: vec![0.0; channels],
             idle: 0,
         }
     }
 
     /// Goes on with other settings, from the pulse that was being analysed.
     pub fn reconfigure(&mut self, layout: Layout) {
+        if self.layout
+            == (Layout {
+                lossy: self.layout.lossy,
+                ..layout
+            })
+        {
+            self.layout = layout;
+            return;
+        }
         self.history.reserve(layout.history() as usize);
-        let resume = self
-            .pending
-            .take()
-            .map(|pending| pending.candidate.blocks.start);
-        let cursor = resume.map_or(self.search.cursor, |start| {
-            start.saturating_sub(layout.pulse_blocks())
-        });
-        self.search = Search::starting_at(cursor);
-        if (layout.reference, layout.pulse) != (self.layout.reference, self.layout.pulse) {
-            self.matcher = Matcher::default();
+        match &mut self.method {
+            Method::TestSignal(method) if layout.detection != Detection::Music => {
+                method.reconfigure(&self.layout, &layout);
+            }
+            method => *method = Method::new(&layout, self.history.channels(), self.history.end()),
         }
         self.layout = layout;
+        self.next_look = self.history.end() + 1;
     }
 
     /// Frames since the start or since [`Self::finish`].
@@ -85,180 +94,93 @@ impl Analyser {
         self.idle as f64 / f64::from(self.layout.rate)
     }
 
+    /// Whether the audio has had our own sweep in it, whose rows take longer.
+    pub fn has_met_sweep(&self) -> bool {
+        matches!(&self.method, Method::TestSignal(method) if method.has_met_sweep())
+    }
+
     /// The likely reason why there has been no measurement of late.
     pub fn diagnose(&mut self) -> Diagnosis {
+        let silence = vec![0.0; self.loudest.len()];
         Diagnosis {
             reference: self.layout.reference,
-            rejection: self.rejection.take(),
-            loudest: self.history.take_loudest(),
-            shorter_than_window: self.idle < 2 * self.layout.half_window,
+            rejection: self.rejections.take(),
+            loudest: std::mem::replace(&mut self.loudest, silence),
+            shorter_than_window: self.idle < 2 * self.layout.half_window
+                || self.layout.detection == Detection::Music,
         }
     }
 
-    /// Takes in interleaved frames, and returns the measurements that they complete.
-    pub fn push(&mut self, frames: Frames, threshold: Threshold) -> Vec<Measurement> {
-        let mut measurements = Vec::new();
+    /// Takes in interleaved frames, and returns what they show.
+    pub fn push(&mut self, frames: Frames, threshold: Threshold) -> Vec<Finding> {
+        let mut findings = Vec::new();
         self.history.hold(frames);
-        while let scanned @ 1.. = self.history.scan(self.layout.intake()) {
-            self.idle += scanned;
-            self.run(false, threshold, &mut measurements);
+        loop {
+            self.idle += self.history.scan(self.next_look - self.history.end());
+            if self.history.end() < self.next_look {
+                return findings;
+            }
+            self.look(false, threshold, &mut findings);
         }
-        measurements
     }
 
     /// Measures what can be with the audio so far, and starts again from frame zero.
-    pub fn finish(&mut self, threshold: Threshold) -> Vec<Measurement> {
-        let mut measurements = Vec::new();
+    pub fn finish(&mut self, threshold: Threshold) -> Vec<Finding> {
+        let mut findings = Vec::new();
         self.history.complete_block();
-        self.run(true, threshold, &mut measurements);
+        self.look(true, threshold, &mut findings);
         self.discard();
-        measurements
+        findings
     }
 
     /// Drops the audio so far, and starts again from frame zero.
     pub fn discard(&mut self) {
         self.history.clear();
-        self.matcher.restart();
-        (self.search, self.pending) = (Search::default(), None);
-    }
-
-    fn run(&mut self, ended: bool, threshold: Threshold, measurements: &mut Vec<Measurement>) {
-        loop {
-            let now = self.history.end();
-            if let Some(pending) = self.pending.take_if(|pending| ended || pending.due <= now) {
-                let threshold = threshold(pending.peak);
-                if let Some(measurement) = self.analyse(pending, threshold, ended) {
-                    let window_end =
-                        measurement.frame + self.layout.half_window.max(self.layout.pulse);
-                    self.search.cursor = self.search.cursor.max(window_end / self.layout.block);
-                    self.history.take_loudest();
-                    (self.rejection, self.idle) = (None, 0);
-                    measurements.push(measurement);
-                }
-            } else if self.pending.is_some() {
-                return;
-            } else if let Some(candidate) = self.next_candidate(ended, threshold) {
-                match self.examine(candidate, threshold) {
-                    Ok(pending) => self.pending = Some(pending),
-                    Err(rejection) => self.reject(rejection),
-                }
-            } else {
-                return;
-            }
+        match &mut self.method {
+            Method::TestSignal(method) => method.restart(),
+            Method::Music(method) => method.restart(&self.layout),
         }
+        self.next_look = self.layout.tick;
     }
 
-    fn next_candidate(&mut self, ended: bool, threshold: Threshold) -> Option<Candidate> {
-        let (history, layout) = (&self.history, &self.layout);
-        if layout.detection == Detection::Peak && threshold(self.search.cursor * layout.block) > 0.0
-        {
-            let (candidate, highest) = self.search.next_above(history, layout, ended, threshold);
-            if candidate.is_none() && highest > 0.01 {
-                self.reject(Rejection::BelowThreshold(highest));
-            }
-            return candidate;
-        }
-        self.search.next(history, layout, ended)
-    }
-
-    fn reject(&mut self, rejection: Rejection) {
-        self.rejection = Some(
-            self.rejection
-                .map_or(rejection, |other| other.more_telling(rejection)),
-        );
-    }
-
-    /// Decides whether a candidate is worth waiting for.
-    fn examine(&self, candidate: Candidate, threshold: Threshold) -> Result<Pending, Rejection> {
+    fn look(&mut self, ended: bool, threshold: Threshold, findings: &mut Vec<Finding>) {
         let layout = &self.layout;
-        let frames = candidate.blocks.start * layout.block..candidate.blocks.end * layout.block;
-        if !candidate.isolated {
-            return Err(Rejection::NotAPulse);
-        }
-        let earliest = self.oldest_frame() + layout.half_window;
-        if frames.end < earliest {
-            return Err(Rejection::TooEarly);
-        }
-        let (peak, level, pulse) = match layout.detection {
-            Detection::Peak => {
-                let found = peak::largest(&self.history, layout.reference, frames);
-                found.map(|(peak, level)| (peak, level, None))
-            }
-            Detection::Correlation => Pulse::extract(&self.history, layout, &candidate)
-                .map(|pulse| (pulse.peak, pulse.level, Some(pulse))),
-        }
-        .ok_or(Rejection::Unclear)?;
-        if level < threshold(peak) {
-            return Err(Rejection::BelowThreshold(level));
-        }
-        if peak < earliest {
-            return Err(Rejection::TooEarly);
-        }
-        // A short window must still hold the whole reference pulse.
-        let whole_pulse = (candidate.blocks.end + layout.flank_blocks()) * layout.block;
-        let due = layout.window_end(peak).max(whole_pulse);
-        Ok(Pending {
-            candidate,
-            peak,
-            level,
-            pulse,
-            due,
-        })
-    }
-
-    /// Analyses a complete window. It may turn out to need more audio, and is then pending again.
-    fn analyse(&mut self, pending: Pending, threshold: f32, ended: bool) -> Option<Measurement> {
-        let layout = &self.layout;
-        let start = (pending.peak - layout.half_window).saturating_sub(layout.overhang());
-        let end = if ended {
-            pending.due + layout.overhang()
-        } else {
-            pending.due
-        };
-        let window = Window {
+        let now = self.history.end();
+        let audio = Audio {
             history: &self.history,
             layout,
-            blocks: (start / layout.block).max(self.history.first_block())
-                ..(end / layout.block).min(self.history.blocks()),
             threshold,
+            ended,
         };
-
-        let Some(pulse) = &pending.pulse else {
-            let searched = peak::searched(&window, pending.peak);
-            let (peak, level) = peak::largest(&self.history, layout.reference, searched)?;
-            // Of equal crests the first counts, as it does in the other channels.
-            if level <= pending.level {
-                return Some(peak::measure(&window, peak, level));
+        let is_tick = ended || now.is_multiple_of(layout.tick);
+        if is_tick {
+            std::iter::zip(&mut self.loudest, self.history.loudest())
+                .for_each(|(all, tick)| *all = all.max(*tick));
+        }
+        while let Some(mut measurement) = match &mut self.method {
+            Method::TestSignal(method) => method.next(&audio, &mut self.rejections),
+            Method::Music(method) => method.next(&audio),
+        } {
+            copies::remove(&audio, &mut measurement);
+            self.mixing.check(&audio, &mut measurement);
+            findings.push(Finding::Measurement(measurement));
+            self.rejections.take();
+            self.loudest.fill(0.0);
+            self.idle = 0;
+        }
+        let (due, memory) = match &mut self.method {
+            Method::TestSignal(method) => {
+                if is_tick {
+                    method.find_unpaired(&audio, findings);
+                }
+                (method.due(layout), method.memory(layout, now))
             }
-            if peak > pending.peak {
-                self.pending = Some(Pending {
-                    peak,
-                    level,
-                    due: layout.window_end(peak).max(pending.due),
-                    ..pending
-                });
-            }
-            return None;
+            Method::Music(method) => (method.due(layout), Music::memory(layout)),
         };
-
-        let dry = pending.candidate.dry;
-        let found = self.matcher.compare(&window, pulse.clone(), dry);
-        let latest = pending.peak + layout.half_window + layout.overhang();
-        let lacks_a_channel = found
-            .as_ref()
-            .is_some_and(|f| f.measurement.readings.contains(&None));
-        if lacks_a_channel && !ended && pending.due < latest {
-            // Its pulse may straddle the end of the window.
-            self.pending = Some(Pending {
-                due: latest,
-                ..pending
-            });
-            return None;
+        if is_tick {
+            self.history.forget_loudest();
         }
-        let measurement = found.and_then(|found| self.matcher.accept(&window, found, dry));
-        if measurement.is_none() {
-            self.reject(Rejection::Unclear);
-        }
-        measurement
+        self.history.release_before(now.saturating_sub(memory));
+        self.next_look = due.clamp(now + 1, (now + 1).next_multiple_of(layout.tick));
     }
 }

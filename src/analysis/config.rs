@@ -2,11 +2,17 @@
 
 use super::Detection;
 use super::history::History;
+use super::music::Music;
+use super::sweeps::Sweeps;
 
 const SECOND: u64 = 1_000_000_000;
 const MAX_WINDOW: u64 = 60 * SECOND;
 const MAX_PULSE: u64 = 5 * SECOND;
 const MAX_MEMORY: u64 = 1 << 30;
+/// Blocks from one look at the audio to the next. Fewer looks cost less.
+const TICK_BLOCKS: std::ops::RangeInclusive<u64> = 8..=64;
+
+const COMMON_RATES: [u32; 6] = [8_000, 11_025, 16_000, 32_000, 44_100, 48_000];
 
 /// The properties that steer the analysis. Times are in nanoseconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,6 +21,8 @@ pub struct Config {
     pub pulse_length: u64,
     pub reference: usize,
     pub detection: Detection,
+    /// Whether the audio is known to have been through a lossy codec.
+    pub lossy: bool,
 }
 
 impl Default for Config {
@@ -24,17 +32,18 @@ impl Default for Config {
             pulse_length: 2_000_000,
             reference: 0,
             detection: Detection::Correlation,
+            lossy: false,
         }
     }
 }
 
 impl Config {
-    /// The longest that a row comes after its reference peak, at any sampling rate.
-    pub fn latency(&self) -> u64 {
-        let lowest_rate = *crate::pcm::RATES.start() as u32;
-        let layout = Layout::unchecked(self, lowest_rate);
-        let search = (2 * layout.pulse_blocks() + layout.flank_blocks()) * layout.block;
-        (layout.half_window + layout.overhang()).max(search) * SECOND / u64::from(lowest_rate)
+    /// The longest that a row comes after its timestamp, at any usual sampling rate. Rows of our own
+    /// `sweep` take longer.
+    pub fn latency(&self, sweep: bool) -> u64 {
+        let at_rate =
+            |rate: u32| Layout::unchecked(self, rate).latency(sweep) * SECOND / u64::from(rate);
+        COMMON_RATES.into_iter().map(at_rate).max().unwrap_or(0)
     }
 }
 
@@ -44,22 +53,31 @@ pub struct Layout {
     pub rate: u32,
     pub reference: usize,
     pub detection: Detection,
+    pub lossy: bool,
     pub half_window: u64,
     pub pulse: u64,
     pub block: u64,
+    /// The most frames from one look at the audio to the next.
+    pub tick: u64,
 }
 
 impl Layout {
     fn unchecked(config: &Config, rate: u32) -> Self {
         let frames = |nanoseconds: u64| nanoseconds * u64::from(rate) / SECOND;
-        Self {
+        let mut layout = Self {
             rate,
             reference: config.reference,
             detection: config.detection,
+            lossy: config.lossy,
             half_window: frames(config.window.min(MAX_WINDOW) / 2),
             pulse: frames(config.pulse_length.min(MAX_PULSE)).max(1),
             block: History::block_frames(rate) as u64,
-        }
+            tick: 0,
+        };
+        // No row is due before half a window has passed, so the search may lag by that much.
+        let slack = (layout.half_window / layout.block).saturating_sub(layout.search_blocks() + 1);
+        layout.tick = slack.clamp(*TICK_BLOCKS.start(), *TICK_BLOCKS.end()) * layout.block;
+        layout
     }
 
     /// Fails with a message for the user.
@@ -110,9 +128,9 @@ impl Layout {
     /// The frame up to which the first analysis of the window around `peak` needs the audio.
     pub fn window_end(&self, peak: u64) -> u64 {
         match self.detection {
-            Detection::Correlation => peak + self.half_window,
             // There is no second look, so the last block must be complete.
             Detection::Peak => (peak + self.half_window).next_multiple_of(self.block),
+            _ => peak + self.half_window,
         }
     }
 
@@ -139,16 +157,36 @@ impl Layout {
         (self.pulse_blocks() + self.flank_blocks()) * self.block
     }
 
-    /// The most frames that are taken in between two looks at the history.
-    pub fn intake(&self) -> u64 {
-        16 * self.block
+    /// Blocks from a pulse's start that the search needs to see.
+    pub fn search_blocks(&self) -> u64 {
+        2 * self.pulse_blocks() + self.flank_blocks()
     }
 
-    /// Frames that the analyser must be able to look back on.
+    /// Frames ahead of a pulse that its search and analysis read.
+    pub fn lookback(&self) -> u64 {
+        let background = self.background_blocks() * self.block * 3 / 2;
+        (self.half_window + 2 * self.overhang()).max(background) + self.block
+    }
+
+    /// The most frames from a row's timestamp to the row.
+    pub fn latency(&self, sweep: bool) -> u64 {
+        let search = self.search_blocks() * self.block + self.tick;
+        let pulse = (self.half_window + self.overhang()).max(search);
+        match self.detection {
+            Detection::Music => Music::latency(self),
+            Detection::Correlation if sweep => pulse.max(Sweeps::latency(self)),
+            _ => pulse,
+        }
+    }
+
+    /// The most frames that the analyser looks back on.
     pub fn history(&self) -> u64 {
-        let before = self
-            .half_window
-            .max(self.background_blocks() * self.block * 3 / 2);
-        before + self.half_window + 4 * self.overhang() + self.intake()
+        let pulse = self.lookback() + self.latency(false) + self.overhang();
+        let memory = match self.detection {
+            Detection::Correlation => pulse.max(Sweeps::longest_memory(self)),
+            Detection::Peak => pulse,
+            Detection::Music => Music::memory(self),
+        };
+        memory + self.tick
     }
 }

@@ -10,13 +10,42 @@ const INAUDIBLE: f32 = 1e-8;
 pub enum Rejection {
     Unclear,
     NotAPulse,
+    Crosstalk,
     TooEarly,
     BelowThreshold(f32),
 }
 
-impl Rejection {
-    pub fn more_telling(self, other: Self) -> Self {
-        if other > self { other } else { self }
+/// The rejections since the last measurement.
+#[derive(Default)]
+pub struct Rejections {
+    /// The most telling one that is not about coming too early.
+    telling: Option<Rejection>,
+    others: u32,
+    too_early: bool,
+}
+
+impl Rejections {
+    pub fn note(&mut self, rejection: Rejection) {
+        if rejection == Rejection::TooEarly {
+            self.too_early = true;
+            return;
+        }
+        self.others = self.others.saturating_add(1);
+        if Some(rejection) > self.telling {
+            self.telling = Some(rejection);
+        }
+    }
+
+    /// The most telling one. That a sound came too early explains nothing if many followed it.
+    pub fn take(&mut self) -> Option<Rejection> {
+        const FEW: u32 = 3;
+        let all = std::mem::take(self);
+        let too_early = (all.too_early && all.others <= FEW).then_some(Rejection::TooEarly);
+        if too_early > all.telling {
+            too_early
+        } else {
+            all.telling
+        }
     }
 }
 
@@ -61,10 +90,15 @@ impl fmt::Display for Diagnosis {
                 "a pulse came less than half a window after the start or after a gap in the audio; \
                  record for longer, or shorten window-size"
             ),
+            (Some(Rejection::Crosstalk), _) => write!(
+                f,
+                "the sound in channel {reference} has leaked in from another channel, or is mixed \
+                 with it; check the wiring, and record without a lossy codec"
+            ),
             (Some(Rejection::NotAPulse | Rejection::Unclear), _) => write!(
                 f,
                 "the sound in channel {reference} is not separate pulses of at most pulse-length; \
-                 play the test signal, or raise pulse-length to the length of a sweep"
+                 play the test signal (the sweep, for microphones), or set detection to music"
             ),
             (None, _) => write!(
                 f,

@@ -29,11 +29,13 @@ pub struct History {
     unfinished: Vec<f32>,
     /// A ring with the variance of each channel in each block, which hum and DC hardly raise.
     powers: Vec<f32>,
-    /// The highest of those since [`Self::take_loudest`].
+    /// The highest of those since [`Self::forget_loudest`].
     loudest: Vec<f32>,
+    /// Each channel's mean in the last block.
+    means: Vec<f32>,
     /// Frames that have been scanned.
     end: u64,
-    /// The first block that was still held when the capacity last grew.
+    /// No block before this one is held.
     kept_from: u64,
 }
 
@@ -51,6 +53,7 @@ impl History {
             unfinished: Vec::new(),
             powers: Vec::new(),
             loudest: vec![0.0; channels],
+            means: Vec::new(),
             end: 0,
             kept_from: 0,
         }
@@ -74,6 +77,7 @@ impl History {
     pub fn clear(&mut self) {
         (self.end, self.kept_from) = (0, 0);
         self.pieces.clear();
+        self.means.clear();
         self.unfinished.clear();
     }
 
@@ -101,16 +105,17 @@ impl History {
             .max(self.kept_from)
     }
 
-    /// Adds audio, which counts once it has been scanned. The piece before must have been.
-    pub fn hold(&mut self, frames: Frames) {
-        let oldest = self.first_block() * self.block();
-        while self
-            .pieces
-            .get(1)
-            .is_some_and(|(start, _)| *start <= oldest)
-        {
+    /// Lets go of the audio before `frame`, and of what no longer fits.
+    pub fn release_before(&mut self, frame: u64) {
+        self.kept_from = self.first_block().max(frame / self.block());
+        let oldest = self.kept_from * self.block();
+        while (self.pieces.get(1)).is_some_and(|(start, _)| *start <= oldest) {
             self.pieces.pop_front();
         }
+    }
+
+    /// Adds audio, which counts once it has been scanned. The piece before must have been.
+    pub fn hold(&mut self, frames: Frames) {
         if !(*frames).as_ref().is_empty() {
             self.pieces.push_back((self.end, frames));
         }
@@ -147,6 +152,7 @@ impl History {
                 },
                 &mut self.powers[slot * self.channels..][..self.channels],
                 &mut self.loudest,
+                &mut self.means,
             );
             self.unfinished.clear();
             slot = if slot + 1 == self.capacity {
@@ -168,9 +174,13 @@ impl History {
         }
     }
 
-    /// Each channel's highest block power since the last call.
-    pub fn take_loudest(&mut self) -> Vec<f32> {
-        std::mem::replace(&mut self.loudest, vec![0.0; self.channels])
+    /// Each channel's highest block power since [`Self::forget_loudest`].
+    pub fn loudest(&self) -> &[f32] {
+        &self.loudest
+    }
+
+    pub fn forget_loudest(&mut self) {
+        self.loudest.fill(0.0);
     }
 
     /// One channel's samples. `frames` must lie in complete blocks that are held.
@@ -245,7 +255,7 @@ pub fn background(powers: &[f32]) -> f64 {
 
 /// Writes the variance of each channel of an interleaved block.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32]) {
+fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32], means: &mut Vec<f32>) {
     let channels = powers.len();
     // The block is read as rows of whole frames and whole vectors, so a lane keeps its channel.
     let strips = channels >> channels.trailing_zeros().min(LANES.trailing_zeros());
@@ -289,11 +299,21 @@ fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32]) {
         }
     }
     let scale = channels as f32 / block.len() as f32;
-    for (((power, loudest), sum), square) in powers.iter_mut().zip(loudest).zip(&sums).zip(&squares)
+    if means.is_empty() {
+        means.extend(sums[..channels].iter().map(|sum| sum * scale));
+    }
+    for ((((power, loudest), sum), square), last) in powers
+        .iter_mut()
+        .zip(loudest)
+        .zip(&sums)
+        .zip(&squares)
+        .zip(means)
     {
         let (mean, mean_square) = (sum * scale, square * scale);
         // Under a large offset the difference is rounding error; the last term covers it.
-        *power = (mean_square - mean * mean).abs() + 1e-6 * mean_square;
+        *power =
+            (mean_square - mean * mean).abs() + 1e-6 * mean_square + (mean - *last).powi(2) / 48.0;
+        *last = if mean.is_finite() { mean } else { 0.0 };
         *loudest = if *power > *loudest { *power } else { *loudest };
     }
 }

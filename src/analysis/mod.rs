@@ -2,10 +2,19 @@
 
 pub mod analyser;
 pub mod config;
+mod copies;
+mod crosstalk;
 pub mod diagnosis;
 pub mod history;
 pub mod measurement;
+mod mixing;
+mod music;
+mod numbering;
 mod pulses;
+mod sweeps;
+mod test_signal;
+mod unpaired;
+mod window;
 
 /// How a channel is compared with the reference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,4 +22,5 @@ pub enum Detection {
     #[default]
     Correlation,
     Peak,
+    Music,
 }

@@ -5,9 +5,14 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use once_cell::sync::Lazy;
 
+use super::messages;
+use super::notices::{Notice, Notices};
 use super::properties::Settings;
 use super::rows::{Row, RowWriter};
-use super::stream::{Stamp, Stream};
+use super::stream::{Output, Stamp, Stream};
+use super::upstream::{self, Progress};
+use crate::analysis::Detection;
+use crate::analysis::config::Config;
 use crate::element::{self, AUTHOR};
 use crate::pcm;
 
@@ -35,6 +40,12 @@ struct State {
     /// Absent when upstream counts in bytes.
     segment: Option<Segment>,
     writer: RowWriter,
+    notices: Notices,
+    progress: Progress,
+    /// Whether upstream says that it decodes a lossy codec.
+    lossy: bool,
+    /// Whether the latency has grown for our own sweep.
+    has_met_sweep: bool,
     segment_sent: bool,
     prerolled: bool,
     measured: bool,
@@ -50,32 +61,6 @@ pub struct DriftMeasure {
 
 fn csv_caps() -> gst::Caps {
     gst::Caps::new_empty_simple("text/x-csv")
-}
-
-fn message(row: &Row) -> gst::Structure {
-    let channels = row.measurement.channels().map(|(channel, reading)| {
-        let fields = gst::Structure::builder("channel")
-            .field("channel", channel as u32)
-            .field("detected", reading.is_some());
-        match reading {
-            None => fields,
-            Some(reading) => fields
-                .field("drift", row.nanoseconds(reading.drift))
-                .field("confidence", reading.confidence)
-                .field("level", f64::from(reading.level))
-                .field("polarity", if reading.inverted { -1i32 } else { 1 }),
-        }
-        .build()
-    });
-    gst::Structure::builder("driftmeasure")
-        .field("timestamp", row.timestamp)
-        .field("reference-channel", row.measurement.reference as u32)
-        .field(
-            "reference-level",
-            f64::from(row.measurement.reference_level),
-        )
-        .field("channels", gst::Array::new(channels))
-        .build()
 }
 
 impl DriftMeasure {
@@ -111,7 +96,10 @@ impl DriftMeasure {
         let mut guard = self.state.lock().unwrap();
         let state = &mut *guard;
         let Input { reader, stream } = state.input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
-        if let Err(reason) = stream.configure(settings.analysis) {
+        if let Err(reason) = stream.configure(Config {
+            lossy: state.lossy,
+            ..settings.analysis
+        }) {
             drop(guard);
             return Err(self.refuse_settings(&reason));
         }
@@ -126,15 +114,24 @@ impl DriftMeasure {
         if stamp.discont {
             reader.reset();
         }
+        state.progress.note(&buffer);
         let threshold = |time: i64| self.threshold_at(time, segment, settings.threshold);
         let rows = reader
             .read(buffer)
             .map(|frames| stream.push(Box::new(frames), &stamp, &threshold));
 
         let idle = stream.analyser.seconds_without_pulse();
-        let overdue = !state.warned && idle > PATIENCE + settings.analysis.window as f64 * 1e-9;
+        let rows_apart = if settings.analysis.detection == Detection::Music {
+            2.0
+        } else {
+            1.0
+        };
+        let patience = rows_apart * settings.analysis.window as f64 * 1e-9;
+        let overdue = !state.warned && idle > PATIENCE + patience;
         let diagnosis = overdue.then(|| stream.analyser.diagnose());
         state.warned |= overdue;
+        let meets_sweep = !state.has_met_sweep && stream.analyser.has_met_sweep();
+        state.has_met_sweep |= meets_sweep;
         let first = !std::mem::replace(&mut state.prerolled, true);
         drop(guard);
 
@@ -152,6 +149,10 @@ impl DriftMeasure {
             let start = gst::ClockTime::from_nseconds(stamp.time.unwrap_or(0).max(0) as u64);
             self.srcpad
                 .push_event(gst::event::Gap::new(start, gst::ClockTime::ZERO));
+        }
+        if meets_sweep {
+            gst::info!(CAT, imp = self, "The reference has our own sweep");
+            self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());
         }
         if let Some(diagnosis) = diagnosis {
             gst::element_imp_warning!(
@@ -174,35 +175,67 @@ impl DriftMeasure {
         }
     }
 
-    fn emit(&self, rows: Vec<Row>) -> Result<gst::FlowSuccess, gst::FlowError> {
-        for row in rows {
-            gst::debug!(
-                CAT,
-                imp = self,
-                "{} ns: {:?}",
-                row.timestamp,
-                row.measurement
-            );
-            let format = self.settings.lock().unwrap().rows;
-            let text = {
-                let mut state = self.state.lock().unwrap();
-                (state.measured, state.warned) = (true, false);
-                state.writer.write(&row, &format)
-            };
-            self.post_message(
-                gst::message::Element::builder(message(&row))
-                    .src(&*self.obj())
-                    .build(),
-            );
-            if let Some(text) = text {
-                let mut buffer = gst::Buffer::from_mut_slice(text);
-                buffer
-                    .make_mut()
-                    .set_pts(gst::ClockTime::from_nseconds(row.timestamp));
-                self.srcpad.push(buffer)?;
+    fn warn(&self, notices: impl IntoIterator<Item = Notice>) {
+        for Notice { channel, text } in notices {
+            gst::warning!(CAT, imp = self, "{text}");
+            let details = gst::Structure::builder("details").field("channel", channel as u32);
+            let warning = gst::message::Warning::builder(gst::StreamError::Failed, &text);
+            self.post_message(warning.src(&*self.obj()).details(details.build()).build());
+        }
+    }
+
+    fn post(&self, fields: gst::Structure) {
+        self.post_message(
+            gst::message::Element::builder(fields)
+                .src(&*self.obj())
+                .build(),
+        );
+    }
+
+    fn emit(&self, outputs: Vec<Output>) -> Result<gst::FlowSuccess, gst::FlowError> {
+        for output in outputs {
+            match output {
+                Output::Row(row) => self.emit_row(&row)?,
+                Output::Unpaired { timestamp, channel } => {
+                    gst::debug!(
+                        CAT,
+                        imp = self,
+                        "{timestamp} ns: channel {channel} is unpaired"
+                    );
+                    self.post(messages::unpaired(timestamp, channel));
+                    let notice = self.state.lock().unwrap().notices.of_unpaired(channel);
+                    self.warn(notice);
+                }
             }
         }
         Ok(gst::FlowSuccess::Ok)
+    }
+
+    fn emit_row(&self, row: &Row) -> Result<(), gst::FlowError> {
+        gst::debug!(
+            CAT,
+            imp = self,
+            "{} ns: {:?}",
+            row.timestamp,
+            row.measurement
+        );
+        let format = self.settings.lock().unwrap().rows;
+        let mut state = self.state.lock().unwrap();
+        state.measured = true;
+        state.warned = false;
+        let text = state.writer.write(row, &format);
+        let notices = state.notices.of_row(&row.measurement);
+        drop(state);
+        self.post(messages::measurement(row));
+        self.warn(notices);
+        if let Some(text) = text {
+            let mut buffer = gst::Buffer::from_mut_slice(text);
+            buffer
+                .make_mut()
+                .set_pts(gst::ClockTime::from_nseconds(row.timestamp));
+            self.srcpad.push(buffer)?;
+        }
+        Ok(())
     }
 
     /// Measures the window that the end of the audio cuts short.
@@ -249,9 +282,28 @@ impl DriftMeasure {
         true
     }
 
-    fn warn_if_nothing_measured(&self) {
+    fn warn_if_cut_short(&self) {
+        let duration = self.sinkpad.peer_query_duration();
+        let shortfall = {
+            let state = self.state.lock().unwrap();
+            let frame_size = state
+                .input
+                .as_ref()
+                .map_or(0, |input| input.reader.info().bpf());
+            (state.progress).shortfall(state.segment.as_ref(), duration, frame_size.into())
+        };
+        if let Some(text) = shortfall {
+            gst::element_imp_warning!(self, gst::ResourceError::Read, ("{text}"));
+        }
+    }
+
+    fn warn_of_missing_values(&self) {
+        let is_music = self.settings.lock().unwrap().analysis.detection == Detection::Music;
         let mut state = self.state.lock().unwrap();
         if state.measured {
+            let notices = state.notices.at_end(is_music);
+            drop(state);
+            self.warn(notices);
             return;
         }
         let cause = match &mut state.input {
@@ -281,7 +333,9 @@ impl DriftMeasure {
             }
             gst::EventView::FlushStop(_) => {
                 let mut state = self.state.lock().unwrap();
-                (state.segment_sent, state.prerolled) = (false, false);
+                state.segment_sent = false;
+                state.prerolled = false;
+                state.progress = Progress::default();
                 if let Some(input) = &mut state.input {
                     input.reader.reset();
                     input.stream.flush();
@@ -289,7 +343,15 @@ impl DriftMeasure {
             }
             gst::EventView::Eos(_) => {
                 self.drain();
-                self.warn_if_nothing_measured();
+                self.warn_if_cut_short();
+                self.warn_of_missing_values();
+            }
+            gst::EventView::SegmentDone(_) => self.drain(),
+            gst::EventView::Tag(tag) => {
+                if let Some(lossy) = upstream::is_lossy(tag.tag()) {
+                    gst::debug!(CAT, imp = self, "The codec is lossy: {lossy}");
+                    self.state.lock().unwrap().lossy = lossy;
+                }
             }
             _ => {}
         }
@@ -316,7 +378,8 @@ impl DriftMeasure {
         }
         let (live, min, max) = upstream.result();
         let config = self.settings.lock().unwrap().analysis;
-        let own = gst::ClockTime::from_nseconds(config.latency());
+        let has_met_sweep = self.state.lock().unwrap().has_met_sweep;
+        let own = gst::ClockTime::from_nseconds(config.latency(has_met_sweep));
         answer.set(
             live,
             min.saturating_add(own),
@@ -375,9 +438,10 @@ impl ObjectImpl for DriftMeasure {
     fn set_property(&self, _id: usize, value: &glib::Value, pspec: &glib::ParamSpec) {
         let latency_changed = {
             let mut settings = self.settings.lock().unwrap();
-            let before = settings.analysis.latency();
+            let before = settings.analysis;
             settings.set(pspec.name(), value);
-            settings.analysis.latency() != before
+            let differs = |sweep| settings.analysis.latency(sweep) != before.latency(sweep);
+            settings.analysis != before && (differs(false) || differs(true))
         };
         if latency_changed {
             self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());

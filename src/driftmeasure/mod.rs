@@ -10,10 +10,13 @@ use gst::prelude::*;
 use crate::analysis;
 
 mod imp;
+mod messages;
+mod notices;
 mod properties;
 mod rows;
 mod stream;
 mod timeline;
+mod upstream;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstAudioSyncDetection")]
@@ -26,6 +29,8 @@ pub enum Detection {
     Correlation,
     #[enum_value(name = "Take the largest positive sample", nick = "peak")]
     Peak,
+    #[enum_value(name = "Compare whatever the devices play", nick = "music")]
+    Music,
 }
 
 impl From<Detection> for analysis::Detection {
@@ -33,6 +38,7 @@ impl From<Detection> for analysis::Detection {
         match detection {
             Detection::Correlation => Self::Correlation,
             Detection::Peak => Self::Peak,
+            Detection::Music => Self::Music,
         }
     }
 }
@@ -42,6 +48,7 @@ impl From<analysis::Detection> for Detection {
         match detection {
             analysis::Detection::Correlation => Self::Correlation,
             analysis::Detection::Peak => Self::Peak,
+            analysis::Detection::Music => Self::Music,
         }
     }
 }
@@ -51,11 +58,11 @@ impl From<analysis::Detection> for Detection {
 pub enum UndetectedPeakHandling {
     #[default]
     #[enum_value(name = "Leave the cell empty", nick = "no-value")]
-    NoValue,
+    Empty,
     #[enum_value(name = "Repeat the channel's last value", nick = "last-value")]
-    LastValue,
+    Last,
     #[enum_value(name = "Write undetected-peak-fill-value", nick = "fill-value")]
-    FillValue,
+    Fill,
 }
 
 glib::wrapper! {

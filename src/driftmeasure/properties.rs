@@ -62,7 +62,7 @@ impl Settings {
                 .build(),
             glib::ParamSpecEnum::builder::<Detection>("detection")
                 .nick("Detection")
-                .blurb("How a pulse is located")
+                .blurb("How a channel is compared with the reference")
                 .mutable_playing()
                 .build(),
             glib::ParamSpecBoolean::builder("csv-header")

@@ -35,20 +35,20 @@ impl RowWriter {
     /// The text for `row`, after the header if that is due. `None` if the row is omitted.
     pub fn write(&mut self, row: &Row, format: &RowFormat) -> Option<Vec<u8>> {
         let measurement = &row.measurement;
-        if format.omit_if_no_peaks && measurement.readings.iter().all(Option::is_none) {
+        if format.omit_if_no_peaks && measurement.readings.iter().all(Result::is_err) {
             return None;
         }
         self.last_values
             .resize(measurement.readings.len() + 1, None);
         let mut cells = vec![row.timestamp.to_string()];
         for (channel, reading) in measurement.channels() {
-            let measured = reading.map(|reading| row.nanoseconds(reading.drift));
+            let measured = reading.ok().map(|reading| row.nanoseconds(reading.drift));
             let last = &mut self.last_values[channel];
             *last = measured.or(*last);
             let value = measured.or(match format.undetected {
-                UndetectedPeakHandling::NoValue => None,
-                UndetectedPeakHandling::LastValue => last.or(Some(format.fill_value)),
-                UndetectedPeakHandling::FillValue => Some(format.fill_value),
+                UndetectedPeakHandling::Empty => None,
+                UndetectedPeakHandling::Last => last.or(Some(format.fill_value)),
+                UndetectedPeakHandling::Fill => Some(format.fill_value),
             });
             cells.push(value.map_or_else(String::new, |value| value.to_string()));
         }

@@ -5,7 +5,7 @@ use super::timeline::Timeline;
 use crate::analysis::analyser::Analyser;
 use crate::analysis::config::{Config, Layout};
 use crate::analysis::history::Frames;
-use crate::analysis::measurement::Measurement;
+use crate::analysis::measurement::Finding;
 
 /// Gives `peak-threshold` at a running time.
 pub type Threshold<'a> = &'a dyn Fn(i64) -> f32;
@@ -18,6 +18,12 @@ pub struct Stamp {
     pub discont: bool,
     /// The segment's rate.
     pub speed: f64,
+}
+
+/// A finding with its running time.
+pub enum Output {
+    Row(Row),
+    Unpaired { timestamp: u64, channel: usize },
 }
 
 pub struct Stream {
@@ -54,38 +60,38 @@ impl Stream {
         self.timeline.time(self.analyser.position())
     }
 
-    pub fn push(&mut self, frames: Frames, stamp: &Stamp, threshold: Threshold) -> Vec<Row> {
+    pub fn push(&mut self, frames: Frames, stamp: &Stamp, threshold: Threshold) -> Vec<Output> {
         let step = 1e9 / f64::from(self.rate) / stamp.speed;
         let position = self.analyser.position();
         let continues = stamp
             .time
             .is_none_or(|time| self.timeline.continues(position, time));
-        let mut rows = Vec::new();
+        let mut outputs = Vec::new();
         // No distance can be measured across a hole, so the audio on each side stands alone.
         if stamp.discont || !continues || step != self.timeline.step() {
-            rows = self.finish(threshold);
+            outputs = self.finish(threshold);
             self.timeline.restart(step, self.end_time());
         }
         if let Some(time) = stamp.time {
             self.timeline
                 .mark(self.analyser.position(), time, self.analyser.oldest_frame());
         }
-        let measurements = self
+        let findings = self
             .analyser
             .push(frames, &|frame| threshold(self.timeline.time(frame)));
-        rows.extend(self.rows(measurements));
-        rows
+        outputs.extend(self.outputs(findings));
+        outputs
     }
 
     /// Measures what can be with the audio so far.
-    pub fn finish(&mut self, threshold: Threshold) -> Vec<Row> {
+    pub fn finish(&mut self, threshold: Threshold) -> Vec<Output> {
         let end = self.end_time();
-        let measurements = self
+        let findings = self
             .analyser
             .finish(&|frame| threshold(self.timeline.time(frame)));
-        let rows = self.rows(measurements).collect();
+        let outputs = self.outputs(findings).collect();
         self.timeline.restart(self.timeline.step(), end);
-        rows
+        outputs
     }
 
     /// Drops the audio so far. Running time starts over.
@@ -95,13 +101,19 @@ impl Stream {
     }
 
     /// Pulses from before the segment have no running time, and are left out.
-    fn rows(&self, measurements: Vec<Measurement>) -> impl Iterator<Item = Row> {
-        measurements.into_iter().filter_map(|measurement| {
-            let timestamp = self.timeline.time(measurement.frame).try_into().ok()?;
-            Some(Row {
-                timestamp,
-                rate: self.rate,
-                measurement,
+    fn outputs(&self, findings: Vec<Finding>) -> impl Iterator<Item = Output> {
+        let time = |frame: u64| self.timeline.time(frame).try_into().ok();
+        findings.into_iter().filter_map(move |finding| {
+            Some(match finding {
+                Finding::Measurement(measurement) => Output::Row(Row {
+                    timestamp: time(measurement.frame)?,
+                    rate: self.rate,
+                    measurement,
+                }),
+                Finding::Unpaired { frame, channel } => Output::Unpaired {
+                    timestamp: time(frame)?,
+                    channel,
+                },
             })
         })
     }

@@ -4,7 +4,10 @@ use std::ops::Range;
 
 use super::search;
 use crate::analysis::history::{self, History};
-use crate::analysis::measurement::{Measurement, Reading, Window};
+use crate::analysis::measurement::{Blank, Measurement, Reading};
+use crate::analysis::window::Window;
+use crate::dsp::arrival::average::Sign;
+use crate::dsp::{self, signal};
 
 /// Without a threshold, a peak this far below the reference (−30 dB) is taken for crosstalk.
 const FAINTEST: f32 = 0.03;
@@ -22,6 +25,16 @@ pub fn searched(window: &Window, peak: u64) -> Range<u64> {
     peak.saturating_sub(half).max(held.start)..(peak + half).min(held.end)
 }
 
+/// Whether the short pulse that peaks at `frame` starts by rising. `None` if it is not short.
+fn sign(window: &Window, channel: usize, frame: u64, level: f32) -> Option<bool> {
+    let length = window.layout.pulse as i64;
+    let samples = window.read(channel, frame as i64 - 2 * length..frame as i64 + 1);
+    let sizes: Vec<f32> = samples.iter().map(|sample| sample.abs()).collect();
+    let crests = [0.4, 0.7].map(|share| signal::first_crest(&samples, share * level));
+    let is_clear = crests[0] == crests[1] && dsp::highest(&sizes[..length as usize]) < 0.3 * level;
+    crests[0].filter(|_| is_clear).map(|n| samples[n] > 0.0)
+}
+
 pub fn measure(window: &Window, peak: u64, reference_level: f32) -> Measurement {
     let Window {
         history,
@@ -29,6 +42,7 @@ pub fn measure(window: &Window, peak: u64, reference_level: f32) -> Measurement 
         threshold,
         ..
     } = *window;
+    let reference_sign = sign(window, layout.reference, peak, reference_level);
     let read = |channel: usize| {
         let powers = window.powers(channel)?;
         let (frame, level) = largest(history, channel, searched(window, peak))?;
@@ -46,15 +60,19 @@ pub fn measure(window: &Window, peak: u64, reference_level: f32) -> Measurement 
             confidence: (1.0 - 4.0 * background.sqrt() / f64::from(level)).max(0.0),
             level,
             inverted: false,
+            is_only_path: true,
+            sign: (sign(window, channel, frame, level).zip(reference_sign))
+                .map(|(own, other)| Sign::new(own == other)),
         })
     };
     Measurement {
         frame: peak,
         reference: layout.reference,
         reference_level,
-        readings: (0..history.channels())
-            .filter(|&c| c != layout.reference)
-            .map(read)
+        reference_sign: reference_sign.map(Sign::new),
+        dry: true,
+        readings: (window.others())
+            .map(|channel| read(channel).ok_or(Blank::NotFound))
             .collect(),
     }
 }

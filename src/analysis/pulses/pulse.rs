@@ -3,10 +3,9 @@
 use std::ops::Range;
 
 use super::search::Candidate;
-use crate::analysis::config::Layout;
-use crate::analysis::history::History;
+use crate::analysis::window::Audio;
 use crate::dsp::arrival::{Stretch, Template};
-use crate::dsp::{baseline, energy, smooth_step};
+use crate::dsp::{self, baseline, energy, signal};
 
 /// Half the spans over which the baseline may be taken, in seconds. The first keeps out the most
 /// hum; pulses of a few hundred hertz and less need the others.
@@ -22,64 +21,25 @@ pub struct Pulse {
     /// The frame of the pulse's first full-size crest.
     pub peak: u64,
     pub level: f32,
+    /// Whether that crest is positive.
+    pub rises: bool,
+    /// Whether it ends at another level than it began, as one edge of a long click does.
+    pub is_edge: bool,
     /// How the baseline was removed; other channels must be treated alike.
     pub baseline_reach: u64,
 }
 
-/// Reads `frames` without their baseline. Audio outside `held` counts as the nearest sample in it.
-pub fn read_clean(
-    history: &History,
-    channel: usize,
-    frames: Range<i64>,
-    held: &Range<u64>,
-    reach: u64,
-) -> Stretch {
-    let wanted = frames.start - reach as i64..frames.end + reach as i64;
-    let from = wanted.start.clamp(held.start as i64, held.end as i64 - 1);
-    let to = wanted.end.clamp(from + 1, held.end as i64);
-    let mut raw = history.read(channel, from as u64..to as u64);
-    raw.splice(
-        ..0,
-        std::iter::repeat_n(raw[0], (from - wanted.start).max(0) as usize),
-    );
-    raw.resize((wanted.end - wanted.start) as usize, raw[raw.len() - 1]);
-    Stretch {
-        start: frames.start,
-        samples: baseline::remove(&raw, reach as usize),
-    }
-}
-
-/// The largest excursion in `frames`, from the level at which they begin and end.
-pub fn level(history: &History, channel: usize, frames: Range<u64>) -> f32 {
-    excursions(history, channel, frames)
-        .into_iter()
-        .fold(0.0, f32::max)
-}
-
-fn excursions(history: &History, channel: usize, frames: Range<u64>) -> Vec<f32> {
-    let mut samples = history.read(channel, frames);
-    let edge = samples.len().div_ceil(8);
-    let edges = samples
-        .iter()
-        .take(edge)
-        .chain(samples.iter().rev().take(edge));
-    let rest = edges.sum::<f32>() / (2 * edge) as f32;
-    samples
-        .iter_mut()
-        .for_each(|sample| *sample = (*sample - rest).abs());
-    samples
-}
-
 impl Pulse {
     /// `None` if the candidate is cut off, damaged, or nothing but hum.
-    pub fn extract(history: &History, layout: &Layout, candidate: &Candidate) -> Option<Self> {
+    pub fn extract(audio: &Audio, candidate: &Candidate) -> Option<Self> {
+        let layout = audio.layout;
         let flank = layout.flank_blocks() * layout.block;
         let span = candidate.blocks.start * layout.block..candidate.blocks.end * layout.block;
-        let held = span
-            .start
-            .saturating_sub(2 * flank)
-            .max(history.first_block() * layout.block)
-            ..(span.end + flank).min(history.blocks() * layout.block);
+        let window = audio.window(
+            span.start.saturating_sub(2 * flank)..span.end + flank,
+            span.start,
+        );
+        let held = window.frames();
         let around = span.start as i64 - flank as i64..(span.end + flank / 2) as i64;
         let quiet = flank as usize / 2;
 
@@ -89,7 +49,7 @@ impl Pulse {
             if index > 0 && 2 * reach > layout.pulse {
                 break;
             }
-            let clean = read_clean(history, layout.reference, around.clone(), &held, reach);
+            let clean = window.read_clean(layout.reference, around.clone(), reach);
             let noise = energy(&clean.samples[..quiet]) / quiet as f64;
             let total = energy(&clean.samples[quiet..]);
             let contrast = total / (noise + 1e-9 * total);
@@ -113,24 +73,22 @@ impl Pulse {
         let mut samples =
             clean.samples[first..(quiet + core.end + fade).min(clean.samples.len())].to_vec();
         let length = samples.len();
-        for n in 0..fade.min(length / 2) {
-            let gain = smooth_step((n + 1) as f64 / (fade + 1) as f64) as f32;
-            samples[n] *= gain;
-            samples[length - 1 - n] *= gain;
-        }
+        dsp::fade_ends(&mut samples, fade);
 
         let start = u64::try_from(clean.start + first as i64).ok()?;
         if start < held.start || start + length as u64 > held.end {
             return None;
         }
-        let sizes = excursions(history, layout.reference, start..start + length as u64);
-        let level = sizes.iter().copied().fold(0.0, f32::max);
+        let mut raw = window.read(
+            layout.reference,
+            start as i64..(start + length as u64) as i64,
+        );
+        let step = raw[length - 1] - raw[0];
+        baseline::remove_rest(&mut raw);
+        let level = raw.iter().map(|sample| sample.abs()).fold(0.0, f32::max);
         // A sine has two crests of one size, and noise must not choose between them.
         let crest = (0.9 * level - 2.0 * noise.sqrt() as f32).max(0.6 * level);
-        let rising = sizes.iter().position(|&size| size >= crest)?;
-        let top = (rising..length)
-            .take_while(|&n| sizes[n] >= 0.5 * crest)
-            .reduce(|top, n| if sizes[n] > sizes[top] { n } else { top })?;
+        let top = signal::first_crest(&raw, crest)?;
         Some(Self {
             template: Template {
                 samples,
@@ -140,6 +98,8 @@ impl Pulse {
             start,
             peak: start + top as u64,
             level,
+            is_edge: step.abs() > level,
+            rises: raw[top] > 0.0,
             baseline_reach: reach,
         })
     }
@@ -149,11 +109,7 @@ impl Pulse {
 fn loud_part(samples: &[f32], longest: usize, noise: f64) -> Option<Range<usize>> {
     let top = samples.iter().map(|x| x * x).fold(0.0, f32::max);
     let toll = 2.0 * noise + 1e-5 * f64::from(top);
-    let mut sums = vec![0.0];
-    sums.extend(samples.iter().scan(0.0, |sum, &x| {
-        *sum += f64::from(x).powi(2) - toll;
-        Some(*sum)
-    }));
+    let sums = dsp::running_sums(samples.iter().map(|&x| f64::from(x).powi(2) - toll));
     let longest = longest.min(samples.len());
     let gain = |run: &Range<usize>| sums[run.end] - sums[run.start];
     let louder = |a: &Range<usize>, b: &Range<usize>| gain(a).total_cmp(&gain(b));

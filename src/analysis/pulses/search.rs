@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use crate::analysis::config::Layout;
 use crate::analysis::history::{self, History};
-
-const BATCH: u64 = 64;
+use crate::analysis::window::Audio;
 
 /// Blocks of the reference channel that may hold a pulse.
 #[derive(Clone, Debug)]
@@ -42,19 +41,24 @@ impl Search {
     /// The next span of a pulse's length that is louder than the background and its neighbours.
     ///
     /// Unless the stream has `ended`, a span waits until its trailing flank is there.
-    pub fn next(&mut self, history: &History, layout: &Layout, ended: bool) -> Option<Candidate> {
+    pub fn next(&mut self, audio: &Audio) -> Option<Candidate> {
+        let Audio {
+            history,
+            layout,
+            ended,
+            ..
+        } = *audio;
         let (length, flank) = (layout.pulse_blocks(), layout.flank_blocks());
-        let ahead = if ended { length } else { 2 * length + flank };
+        let ahead = if ended {
+            length
+        } else {
+            layout.search_blocks()
+        };
         self.cursor = self.cursor.max(history.first_block());
-        // Looking at many blocks at once is cheaper, and no row can be due before half a window.
-        let batch = (layout.half_window / layout.block)
-            .saturating_sub(ahead + 1)
-            .min(BATCH);
-        let least = self.cursor + if ended { 0 } else { batch };
         let last = history
             .blocks()
             .checked_sub(ahead)
-            .filter(|&last| last >= least)?;
+            .filter(|&last| last >= self.cursor)?;
 
         let first = self
             .cursor
@@ -104,13 +108,13 @@ impl Search {
 
     /// The next block with a sample that reaches the threshold, whatever surrounds it, and the
     /// highest sample that was passed over.
-    pub fn next_above(
-        &mut self,
-        history: &History,
-        layout: &Layout,
-        ended: bool,
-        threshold: &dyn Fn(u64) -> f32,
-    ) -> (Option<Candidate>, f32) {
+    pub fn next_above(&mut self, audio: &Audio) -> (Option<Candidate>, f32) {
+        let Audio {
+            history,
+            layout,
+            ended,
+            threshold,
+        } = *audio;
         let (length, mut passed) = (layout.pulse_blocks(), 0.0f32);
         self.cursor = self.cursor.max(history.first_block());
         while self.cursor + if ended { 1 } else { length } <= history.blocks() {

@@ -1,0 +1,214 @@
+//! `detection=music`: a row for each window, from whatever the devices play.
+
+use super::config::Layout;
+use super::crosstalk::{Arrivals, Crosstalk};
+use super::measurement::{Blank, Measurement};
+use super::window::{Audio, Window};
+use crate::dsp;
+use crate::dsp::arrival::Arrival;
+use crate::dsp::arrival::transfer::Transfer;
+use crate::dsp::fft::Planner;
+use crate::dsp::programme::{Doubt, Follower, Locator, Played};
+
+/// Seconds of the programme that one row is made from, at least and at most.
+const SHORTEST_PIECE: f64 = 0.5;
+const LONGEST_PIECE: f64 = 4.0;
+/// Seconds by which the strongest path may lie outside the window, with the first one inside.
+const ECHOES: f64 = 0.06;
+/// Seconds over which the audio fades where it begins or ends.
+const FADE: f64 = 0.02;
+/// A reference whose loudest block has less power than this (−70 dBFS) is silent.
+const SILENCE: f32 = 1e-7;
+/// Seconds within which a delay is none at all.
+const SAME_INSTANT: f64 = 20e-6;
+
+pub struct Music {
+    planner: Planner,
+    locator: Locator,
+    /// The middle of the next row's window.
+    middle: u64,
+    /// For each channel.
+    followers: Vec<Follower>,
+    crosstalk: Crosstalk,
+}
+
+/// Frames from one row to the next.
+fn hop(layout: &Layout) -> u64 {
+    (2 * layout.half_window).max(layout.frames(SHORTEST_PIECE))
+}
+
+fn half_piece(layout: &Layout) -> u64 {
+    hop(layout).min(layout.frames(LONGEST_PIECE)) / 2
+}
+
+/// Frames on either side of a row that its followers may read.
+fn reach(layout: &Layout) -> u64 {
+    let margin = Transfer::size(layout.rate) as u64 / 2;
+    half_piece(layout) + margin + layout.half_window + layout.frames(ECHOES)
+}
+
+impl Music {
+    /// The first window begins at the frame `start`.
+    pub fn new(layout: &Layout, channels: usize, start: u64) -> Self {
+        Self {
+            planner: Planner::new(),
+            locator: Locator::new(layout.rate, channels, layout.half_window, start),
+            middle: start + hop(layout) / 2,
+            followers: (0..channels).map(|_| Follower::default()).collect(),
+            crosstalk: Crosstalk::default(),
+        }
+    }
+
+    /// The most frames from the middle of a window to its row.
+    pub fn latency(layout: &Layout) -> u64 {
+        half_piece(layout) + Locator::lookahead(layout.rate, layout.half_window)
+    }
+
+    /// The most frames that are looked back on.
+    pub fn memory(layout: &Layout) -> u64 {
+        Self::latency(layout) + reach(layout)
+    }
+
+    /// Goes on from frame zero. The rooms are as they were.
+    pub fn restart(&mut self, layout: &Layout) {
+        self.locator = Locator::new(layout.rate, self.followers.len(), layout.half_window, 0);
+        self.middle = hop(layout) / 2;
+    }
+
+    pub fn due(&self, layout: &Layout) -> u64 {
+        self.middle + Self::latency(layout)
+    }
+
+    /// Must be called at every tick, since the locator keeps more of the past than the history does.
+    pub fn next(&mut self, audio: &Audio) -> Option<Measurement> {
+        let Audio {
+            history, layout, ..
+        } = *audio;
+        let end = history.blocks() * layout.block;
+        self.locator
+            .extend(end, |channel, frames| history.read(channel, frames));
+        // A recording that is shorter than the window still gives a row.
+        let is_first = self.middle < hop(layout);
+        if audio.ended && is_first && self.middle >= end && end >= layout.frames(SHORTEST_PIECE) {
+            let measurement = self.measure(audio, end / 2);
+            self.middle += hop(layout);
+            return Some(measurement);
+        }
+        if !audio.reaches(self.due(layout)) || self.middle >= end {
+            return None;
+        }
+        let measurement = self.measure(audio, self.middle);
+        self.middle += hop(layout);
+        Some(measurement)
+    }
+
+    fn measure(&mut self, audio: &Audio, middle: u64) -> Measurement {
+        let layout = audio.layout;
+        let half = half_piece(layout);
+        let near = |reach: u64| middle.saturating_sub(reach)..middle + reach;
+        let window = audio.window(near(reach(layout)), middle);
+        let piece = audio.window(near(half), middle);
+        let level = |channel: usize, drift: f64| {
+            window.level(
+                channel,
+                middle as f64 - half as f64 + drift,
+                2 * half as usize,
+            )
+        };
+        let reference_level = level(layout.reference, 0.0);
+        let is_audible =
+            (piece.powers(layout.reference)).is_some_and(|powers| dsp::highest(&powers) > SILENCE);
+        let firsts = if is_audible && reference_level >= window.threshold {
+            self.firsts(&window, middle)
+        } else {
+            vec![Err(Blank::NotFound); self.followers.len()]
+        };
+        let read = |channel: usize| {
+            let arrival = firsts[channel]?;
+            let drift = arrival.after(&Arrival::ORIGINAL, layout.rate);
+            window.reading(&arrival, drift, level(channel, drift))
+        };
+        Measurement {
+            frame: middle,
+            reference: layout.reference,
+            reference_level,
+            reference_sign: None,
+            dry: false,
+            readings: window.others().map(read).collect(),
+        }
+    }
+
+    /// Each channel's first arrival of its own.
+    fn firsts(&mut self, window: &Window, middle: u64) -> Vec<Result<Arrival, Blank>> {
+        let layout = window.layout;
+        let half = half_piece(layout) as i64;
+        let piece = middle as i64 - half..middle as i64 + half;
+        let delays = (self.locator).delays(layout.reference, piece.clone(), &mut self.planner);
+        let margin = Played::margin(layout.rate) as i64;
+        let read = |channel: usize, delay: i64| {
+            read_faded(
+                window,
+                channel,
+                piece.start - margin + delay,
+                2 * (half + margin),
+            )
+        };
+        let played = read(layout.reference, 0)
+            .map(|samples| Played::new(&samples, layout.rate, &mut self.planner));
+        let mut follow = |channel: usize| {
+            if channel == layout.reference {
+                return Ok(vec![Arrival::ORIGINAL]);
+            }
+            let delay = delays[channel].map_err(|doubt| match doubt {
+                Doubt::Faint => Blank::NotFound,
+                Doubt::Repeats => Blank::Repeats,
+            })?;
+            if delay.unsigned_abs() > layout.half_window + layout.frames(ECHOES) {
+                return Err(Blank::OutsideWindow);
+            }
+            let (played, heard) =
+                (played.as_ref().zip(read(channel, delay))).ok_or(Blank::NotFound)?;
+            let arrivals = self.followers[channel].follow(played, &heard, &mut self.planner);
+            Ok(arrivals.iter().map(|a| a.later_by(delay as f64)).collect())
+        };
+        let followed: Vec<Result<Vec<Arrival>, Blank>> =
+            (0..delays.len()).map(&mut follow).collect();
+
+        let all = Arrivals {
+            channels: followed
+                .iter()
+                .map(|f| f.clone().unwrap_or_default())
+                .collect(),
+            scale: 1.0,
+            period: 0.0,
+            rate: layout.rate,
+        };
+        let first = |(channel, followed): (usize, Result<_, _>)| {
+            let first = followed.and_then(|_| self.crosstalk.first_of_its_own(&all, channel));
+            self.crosstalk.learn(&all, channel, first.as_ref().ok());
+            let first = first?;
+            // Whatever two inputs share, from hum to a codec's errors, is a path with no delay.
+            let is_shared = first.centre.abs() < SAME_INSTANT * f64::from(layout.rate);
+            if is_shared && !first.is_only_path() {
+                return Err(Blank::Crosstalk);
+            }
+            Ok(first)
+        };
+        followed.into_iter().enumerate().map(first).collect()
+    }
+}
+
+/// Reads `length` frames, with silence outside the window. `None` if some are not numbers.
+fn read_faded(window: &Window, channel: usize, start: i64, length: i64) -> Option<Vec<f32>> {
+    let held = window.frames();
+    let from = (held.start as i64).clamp(start, start + length);
+    let to = (held.end as i64).clamp(from, start + length);
+    let mut samples = vec![0.0; length as usize];
+    if from < to {
+        let part = &mut samples[(from - start) as usize..(to - start) as usize];
+        part.copy_from_slice(&window.history.read(channel, from as u64..to as u64));
+        // A cut would be a click at the same instant in every channel.
+        dsp::fade_ends(part, window.layout.frames(FADE) as usize);
+    }
+    (dsp::energy(&samples) < f64::from(u32::MAX)).then_some(samples)
+}

@@ -1,0 +1,230 @@
+//! A pulse that was cut out of the reference: where it is in a channel, and whether to believe that.
+
+use std::ops::Range;
+
+use super::pulse::Pulse;
+use super::search;
+use crate::analysis::config::Layout;
+use crate::analysis::history;
+use crate::analysis::window::Window;
+use crate::dsp;
+use crate::dsp::arrival::{Arrival, Detector, Start, Stretch};
+use crate::dsp::fft::Planner;
+
+/// With more separate sounds than this in a window, correlating all of it is as quick.
+const MAX_SOUNDS: usize = 12;
+/// A pulse of this many blocks can be found although no block stands out.
+const LONG_PULSE_BLOCKS: usize = 8;
+/// Seconds within which a second pulse as loud as the first is an echo.
+const ECHOES: f64 = 0.05;
+/// A sound with this share of the loudest block's power (−33 dB) may matter.
+const FAINT: f64 = 5e-4;
+/// Similarities from which two waveforms are the same one, and the very same.
+const SAME_SHAPE: f64 = 0.9;
+const VERY_SAME: f64 = 0.99;
+/// Seconds. A pulse with a wider peak blends the direct sound with the first echoes.
+const NEEDED_RESOLUTION: f64 = 250e-6;
+/// The same, where the waveform shows that there is little to blend.
+const NEEDED_FOR_SAME_SHAPE: f64 = 750e-6;
+/// Seconds. The wider its peak, the further a little blending moves a pulse.
+const MAX_BLEND: f64 = 18e-6;
+/// A pulse with larger sidelobes has false paths ahead of the direct sound.
+const SMALL_SIDELOBE: f32 = 0.04;
+/// Seconds by which a loudspeaker may move the phase against the envelope.
+const LEAN: f64 = 120e-6;
+/// Seconds. A value that noise moves by more is of no use.
+const MAX_UNCERTAINTY: f64 = 40e-6;
+
+pub struct Shape {
+    pub pulse: Pulse,
+    /// Whether the reference is quiet right after it.
+    pub dry: bool,
+    detector: Detector,
+}
+
+/// The pulse in one channel.
+#[derive(Default)]
+pub struct Found {
+    pub arrivals: Vec<Arrival>,
+    /// Whether the channel is quiet right after the first.
+    pub is_dry: bool,
+    /// The last position at which a pulse would have been found.
+    last: f64,
+}
+
+impl Shape {
+    pub fn new(pulse: Pulse, dry: bool, layout: &Layout, planner: &mut Planner) -> Self {
+        let mut detector = Detector::new(pulse.template.clone(), planner);
+        // The other edge of a click is no other pulse, however late it comes.
+        detector.set_echo_reach(if pulse.is_edge {
+            layout.half_window
+        } else {
+            layout.half_window.min(layout.frames(ECHOES))
+        });
+        Self {
+            pulse,
+            dry,
+            detector,
+        }
+    }
+
+    pub fn length(&self) -> usize {
+        self.detector.length()
+    }
+
+    pub fn period(&self) -> f64 {
+        self.detector.period()
+    }
+
+    pub fn find(&mut self, window: &Window, channel: usize, planner: &mut Planner) -> Found {
+        let Some(powers) = window.powers(channel) else {
+            return Found::default();
+        };
+        let block = window.layout.block as usize;
+        let background = history::background(&powers);
+        let length = self.length();
+        let mut parts = sounds(&powers, background, block, length);
+        let visible = search::rise(block as u64) * background;
+        let may_hide_a_sound = visible > FAINT * f64::from(dsp::highest(&powers));
+        if self.detector.is_spread()
+            || length >= LONG_PULSE_BLOCKS * block
+            || parts.len() > MAX_SOUNDS
+            || (may_hide_a_sound && !parts.is_empty())
+        {
+            parts.clear();
+            parts.push(0..powers.len());
+        }
+        let frame = |block: usize| (window.blocks.start + block as u64) * window.layout.block;
+        let stretches = (parts.into_iter())
+            .map(|part| self.read(window, channel, frame(part.start)..frame(part.end)))
+            .collect();
+        let mut arrivals =
+            (self.detector).arrivals(stretches, background, self.pulse.start as i64, planner);
+        // What lies past the end of the audio was made up.
+        let last = (window.frames().end + self.pulse.baseline_reach) as f64 - length as f64;
+        arrivals.retain(|arrival| arrival.position <= last);
+        let is_dry = arrivals.first().is_some_and(|first| {
+            let start = (first.position as u64 / block as u64).saturating_sub(window.blocks.start);
+            is_over(
+                &powers[(start as usize).min(powers.len())..],
+                length.div_ceil(block) + 1,
+                background,
+            )
+        });
+        Found {
+            arrivals,
+            is_dry,
+            last,
+        }
+    }
+
+    /// Whether `arrival`, the first in `found`, surely is where the reference's `own` is.
+    ///
+    /// Nobody knows what the pulse looked like before it was played, and the reference may have a
+    /// loudspeaker and a room in it. So the less alike the two are, the more is asked of the pulse.
+    pub fn vouches(&self, own: &Found, found: &Found, arrival: &Arrival) -> bool {
+        let rate = f64::from(self.pulse.template.rate);
+        let resolution = self.detector.resolution();
+        let lean = (arrival.position - arrival.centre).abs() / rate;
+        let is_sharp = self.detector.is_spread()
+            && self.detector.sidelobe() < SMALL_SIDELOBE
+            && resolution < NEEDED_RESOLUTION;
+        // Crosstalk ahead of a pulse is no part of it.
+        let needed = if self.dry {
+            Start::Hidden
+        } else {
+            Start::Alike
+        };
+        let starts_alike = [own, found]
+            .iter()
+            .all(|found| found.arrivals[0].start >= needed);
+        let is_sure = (self.dry && is_sharp)
+            || starts_alike
+                && match arrival.similarity {
+                    VERY_SAME.. if self.dry && found.is_dry => true,
+                    similarity @ SAME_SHAPE.. => {
+                        resolution < NEEDED_FOR_SAME_SHAPE
+                            && (1.0 - similarity) * resolution < MAX_BLEND
+                    }
+                    _ => self.dry && !self.detector.is_spread() && resolution < NEEDED_RESOLUTION,
+                };
+        is_sure
+            && lean < LEAN
+            && arrival.uncertainty < MAX_UNCERTAINTY * rate
+            && (!self.pulse.is_edge || has_same_edges(own, found, arrival, rate))
+    }
+
+    /// `frames` with room for the template to slide over the sound in them.
+    fn read(&self, window: &Window, channel: usize, frames: Range<u64>) -> Stretch {
+        let margin = if self.detector.is_spread() {
+            8
+        } else {
+            self.length() as i64 * 5 / 8 + 4
+        };
+        let wider = frames.start as i64 - margin..frames.end as i64 + margin;
+        window.read_clean(channel, wider, self.pulse.baseline_reach)
+    }
+
+    /// Whether `other`, which is in `window`, is this pulse again.
+    pub fn resembles(&mut self, other: &Self, window: &Window, planner: &mut Planner) -> bool {
+        let length = other.length().max(self.length()) as u64;
+        let start = other.pulse.start;
+        let frames = start.saturating_sub(length / 2)..start + length * 3 / 2;
+        let stretch = self.read(window, window.layout.reference, frames);
+        let noise = other.pulse.template.noise;
+        self.detector.best_similarity(stretch, noise, planner) >= 0.85
+    }
+
+    pub fn is_only_sound(&self, window: &Window) -> bool {
+        let Some(powers) = window.powers(window.layout.reference) else {
+            return false;
+        };
+        let block = window.layout.block;
+        let loudest = f64::from(dsp::highest(&powers));
+        let background = history::background(&powers).max(1e-3 * loudest);
+        let own = (self.pulse.peak / block - window.blocks.start) as usize;
+        let sounds = sounds(&powers, background, block as usize, self.length());
+        matches!(&sounds[..], [only] if only.contains(&own))
+    }
+}
+
+/// Whether the sound in the first `length` of these blocks is over after them.
+fn is_over(powers: &[f32], length: usize, background: f64) -> bool {
+    const TAIL_BLOCKS: usize = 16;
+    let (own, rest) = powers.split_at(length.min(powers.len()));
+    let excess = |powers: &[f32], floor: f64| -> f64 {
+        powers.iter().map(|&power| f64::from(power) - floor).sum()
+    };
+    let tail = &rest[..TAIL_BLOCKS.min(rest.len())];
+    excess(tail, 1.4 * background) < 0.003 * excess(own, background)
+}
+
+/// Whether a click's other edge follows `arrival` as it does in the reference. If not, `arrival`
+/// may be that other edge.
+fn has_same_edges(own: &Found, found: &Found, arrival: &Arrival, rate: f64) -> bool {
+    let Some([first, rest @ ..]) = Some(&own.arrivals[..]) else {
+        return false;
+    };
+    let other_edge = rest.iter().find(|edge| edge.gain * first.gain < -0.5);
+    other_edge.is_none_or(|edge| {
+        let expected = arrival.position + edge.position - first.position;
+        let is_it = |edge: &Arrival| (edge.position - expected).abs() < LEAN * rate;
+        expected > found.last || found.arrivals.iter().any(is_it)
+    })
+}
+
+/// The runs of blocks that stand out, joined where a pulse of `length` frames could span them.
+fn sounds(powers: &[f32], background: f64, block: usize, length: usize) -> Vec<Range<usize>> {
+    let least = (search::rise(block as u64) * background) as f32;
+    let mut runs: Vec<Range<usize>> = Vec::new();
+    let loud_groups =
+        (powers.chunks(16).enumerate()).filter(|(_, group)| dsp::highest(group) > least);
+    let blocks = loud_groups.flat_map(|(number, group)| (16 * number..).zip(group));
+    for (index, _) in blocks.filter(|(_, power)| **power > least) {
+        match runs.last_mut() {
+            Some(run) if (index - run.end) * block <= 2 * length => run.end = index + 1,
+            _ => runs.push(index..index + 1),
+        }
+    }
+    runs
+}
