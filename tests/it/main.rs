@@ -1,5 +1,7 @@
 //! The elements and the program, used as their users do. One binary keeps linking short.
 
+mod any_programme;
+mod any_recording;
 #[cfg(feature = "cli")]
 mod cli_measure;
 #[cfg(feature = "cli")]

@@ -3,10 +3,13 @@
 pub mod island;
 #[cfg(feature = "cli")]
 pub mod program;
+pub mod programme;
 pub mod pulse_server;
 pub mod recording;
+pub mod room;
 pub mod speaker;
 pub mod stage;
+pub mod trial;
 
 use std::path::PathBuf;
 use std::sync::Once;
