@@ -1,13 +1,11 @@
 //! `audiosync measure`
 
-mod flac_order;
 mod flags;
 mod live;
 mod output;
 mod parec;
 mod recording;
 mod summary;
-mod unfinished_wav;
 
 use std::io::{self, Write};
 use std::ops::ControlFlow;

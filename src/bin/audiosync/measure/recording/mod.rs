@@ -1,5 +1,8 @@
 //! Feeds recordings to the analyser, with their channels neither mixed nor reordered.
 
+mod flac_order;
+mod unfinished_wav;
+
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -85,7 +88,7 @@ fn decode(
     let (source, decoder) = (make("filesrc")?, make("decodebin")?);
     source.set_property("location", files::location(path)?);
     if file.is_file() {
-        super::unfinished_wav::correct(&source, path)
+        unfinished_wav::correct(&source, path)
             .with_context(|| format!("cannot read {name}"))?;
     }
     // Errors from inside the bin are traced to the file by this name.
@@ -97,7 +100,7 @@ fn decode(
             .factory()
             .is_some_and(|factory| factory.name() == "flacdec")
         {
-            super::flac_order::restore(element);
+            flac_order::restore(element);
         }
     });
 
