@@ -1,5 +1,6 @@
 //! The `audiosync` command. It builds pipelines from the plugin's elements, which are linked in.
 
+mod container;
 mod devices;
 mod files;
 mod group;
