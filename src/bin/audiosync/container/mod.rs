@@ -10,6 +10,9 @@ mod caf;
 mod chunk;
 mod format;
 mod input;
+mod payload;
+#[cfg(test)]
+mod tests;
 mod wav;
 
 use anyhow::Result;
@@ -17,6 +20,7 @@ use anyhow::Result;
 use self::chunk::{Dialect, Endian};
 pub use self::format::Format;
 pub use self::input::Input;
+pub use self::payload::{Ending, Payload};
 
 /// The bytes that tell one kind of file from another.
 const SIGNATURE: usize = 16;
