@@ -10,6 +10,7 @@ mod caf;
 mod chunk;
 mod format;
 mod input;
+mod padding;
 mod payload;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ use anyhow::Result;
 use self::chunk::{Dialect, Endian};
 pub use self::format::Format;
 pub use self::input::Input;
+pub use self::padding::Aligner;
 pub use self::payload::{Ending, Payload};
 
 /// The bytes that tell one kind of file from another.
