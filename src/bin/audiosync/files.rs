@@ -5,17 +5,42 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+pub const STANDARD_INPUT: &str = "standard input";
+
+/// Whether `path` stands for standard input or output.
+pub fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+/// Where an input is found in the file system.
+pub fn input_path(path: &Path) -> &Path {
+    if is_dash(path) {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    }
+}
+
+/// What an input is called in messages.
+pub fn input_name(path: &Path) -> String {
+    if is_dash(path) {
+        STANDARD_INPUT.to_owned()
+    } else {
+        path.display().to_string()
+    }
+}
+
 /// Fails if writing `output` would destroy one of `inputs`, under whatever name.
 pub fn ensure_distinct(output: &Path, inputs: &[impl AsRef<Path>]) -> Result<()> {
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     for input in inputs.iter().map(AsRef::as_ref) {
-        let same =
-            input == output || identity(output).is_some_and(|id| Some(id) == identity(input));
+        let same = input == output
+            || identity(output).is_some_and(|id| Some(id) == identity(input_path(input)));
         ensure!(
             !same,
             "writing {} would overwrite {}; choose another name",
             output.display(),
-            input.display()
+            input_name(input)
         );
     }
     Ok(())

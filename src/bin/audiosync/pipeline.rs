@@ -45,6 +45,11 @@ pub fn caps_filter(caps: &gst::Caps) -> Result<gst::Element> {
     Ok(filter)
 }
 
+/// A pad that `element` always has.
+pub fn pad(element: &gst::Element, name: &str) -> gst::Pad {
+    element.static_pad(name).expect("the element has this pad")
+}
+
 /// Adds `elements` to `bin` and links them in order.
 pub fn chain(bin: &impl IsA<gst::Bin>, elements: &[&gst::Element]) -> Result<()> {
     bin.add_many(elements.iter().filter(|element| element.parent().is_none()))?;

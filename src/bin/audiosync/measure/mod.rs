@@ -31,7 +31,7 @@ const BEYOND_LIMIT: u8 = 3;
 /// was. A summary goes to standard error.
 #[derive(clap::Args)]
 pub struct Args {
-    /// A multichannel recording, or one mono file for each device
+    /// A multichannel recording, or one mono file for each device; - is standard input
     #[arg(value_name = "FILE", required_unless_present = "source")]
     inputs: Vec<PathBuf>,
     /// Write the CSV here and not to standard output
@@ -190,10 +190,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         &pipeline,
         &[&analyser, &output::sink(destination, copy.clone())],
     )?;
-    let meter = match &args.live.source {
-        Some(name) => Some(args.live.connect(name, &pipeline, &analyser)?),
-        None => recording::connect(&pipeline, &args.inputs, &analyser).map(|()| None)?,
-    };
+    let mut lengths = recording::Lengths::default();
+    let mut meter = None;
+    match &args.live.source {
+        Some(name) => meter = Some(args.live.connect(name, &pipeline, &analyser)?),
+        None => lengths = recording::connect(&pipeline, &args.inputs, &analyser)?,
+    }
     let mut observer = Observer {
         analyser,
         bar,
@@ -201,12 +203,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         summary: Summary::default(),
         warning: None,
     };
-    let outcome = observer.watch(&pipeline);
-    observer
-        .meter
-        .iter()
-        .for_each(|meter| args.live.discard_empty_wav(&meter.lock().unwrap()));
-    outcome?;
+    observer.watch(&pipeline)?;
+    let shortfalls = lengths.shortfalls();
+    for shortfall in &shortfalls {
+        eprintln!("audiosync: {shortfall}");
+    }
 
     if observer.summary.is_empty() {
         let cause = observer
@@ -223,8 +224,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .iter()
         .filter(|_| !is_live)
         .for_each(|warning| eprintln!("audiosync: {warning}"));
-    let report = observer.summary.report(args.max_drift);
+    let mut report = observer.summary.report(args.max_drift);
+    report.pass = report.pass.map(|pass| pass && shortfalls.is_empty());
     eprint!("{report}");
+    for shortfall in shortfalls.iter().filter(|_| args.max_drift.is_some()) {
+        eprintln!("FAIL: {shortfall}");
+    }
     ensure!(
         is_live || !pipeline::interrupted(),
         "interrupted before the end of the recording"

@@ -1,165 +1,187 @@
 //! Feeds recordings to the analyser, with their channels neither mixed nor reordered.
 
+mod decoded;
+mod feed;
 mod flac_order;
-mod unfinished_wav;
+mod length;
+mod stated;
 
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, bail, ensure};
 use gst::prelude::*;
 use gstaudiosync::pcm::{MAX_CHANNELS, RATES};
 
+pub use self::decoded::explain;
+use self::length::Length;
+pub use self::length::Lengths;
+use crate::container::{Coding, Header, Input, Payload};
 use crate::files;
 use crate::pipeline::{self, make};
 
-/// Links `inputs` to `analyser`: one multichannel file, or mono files in the order of their channels.
+/// Links `paths` to `analyser`: one multichannel file, or mono files in the order of their channels.
 pub fn connect(
     pipeline: &gst::Pipeline,
-    inputs: &[PathBuf],
+    paths: &[PathBuf],
     analyser: &gst::Element,
-) -> Result<()> {
-    if let [input] = inputs {
-        return decode(pipeline, input, analyser, |channels, _| match channels {
-            1 => Err(
-                "has one channel, and drift lies between two or more; record each device to \
-                      a channel of its own, or name one mono file for each"
-                    .to_owned(),
-            ),
-            _ if channels as usize > MAX_CHANNELS => Err(format!(
-                "has {channels} channels; the limit is {MAX_CHANNELS}"
-            )),
-            _ => Ok(()),
-        });
-    }
-
+) -> Result<Lengths> {
     ensure!(
-        inputs.len() <= MAX_CHANNELS,
+        paths.len() <= MAX_CHANNELS,
         "{} files are past the limit of {MAX_CHANNELS}",
-        inputs.len()
+        paths.len()
     );
-    let interleave = make("audiointerleave")?;
-    interleave.set_property("channel-positions-from-input", false);
-    pipeline::chain(pipeline, &[&interleave, analyser])?;
+    ensure!(
+        paths.iter().filter(|path| files::is_dash(path)).count() <= 1,
+        "standard input can be only one of the files"
+    );
+    // One program may fill several named pipes, and writes to none until all are open.
+    let inputs: Vec<Input> = paths.iter().map(|path| open(path)).collect::<Result<_>>()?;
+
+    let mut role = Role::Alone;
+    let mut next = analyser.clone();
+    if paths.len() > 1 {
+        role = Role::Channel(Arc::default());
+        next = make("audiointerleave")?;
+        next.set_property("channel-positions-from-input", false);
+        pipeline::chain(pipeline, &[&next, analyser])?;
+    }
+    let mut lengths = Lengths::default();
+    for (path, input) in std::iter::zip(paths, inputs) {
+        let name = files::input_name(path);
+        let recording = Recording {
+            length: lengths.add(&name),
+            name,
+            role: role.clone(),
+        };
+        let next = match role {
+            Role::Alone => next.clone(),
+            Role::Channel(_) => to_floats(pipeline, &next)?,
+        };
+        recording.connect(pipeline, path, input, &next)?;
+    }
+    Ok(lengths)
+}
+
+fn open(path: &Path) -> Result<Input> {
+    let name = files::input_name(path);
+    let file = if files::is_dash(path) {
+        ensure!(
+            !io::stdin().is_terminal(),
+            "standard input is a terminal; pipe a recording into it, or name a file"
+        );
+        io::stdin().as_fd().try_clone_to_owned().map(File::from)
+    } else {
+        ensure!(!path.is_dir(), "{name} is a folder; name a recording");
+        File::open(path)
+    };
+    file.and_then(Input::new)
+        .with_context(|| format!("cannot read {name}"))
+}
+
+/// Adds a converter before `next`, so that mono files of any format can be interleaved.
+fn to_floats(pipeline: &gst::Pipeline, next: &gst::Element) -> Result<gst::Element> {
     let floats = gst_audio::AudioCapsBuilder::new_interleaved()
         .format(gst_audio::AUDIO_FORMAT_F32)
         .build();
-    let first_rate = Arc::new(Mutex::new(None));
-    for input in inputs {
-        let (convert, filter) = (make("audioconvert")?, pipeline::caps_filter(&floats)?);
-        pipeline::chain(pipeline, &[&convert, &filter, &interleave])?;
-        let (first_rate, name) = (first_rate.clone(), input.display().to_string());
-        decode(pipeline, input, &convert, move |channels, rate| {
-            let (other, other_rate) = first_rate
-                .lock()
-                .unwrap()
-                .get_or_insert((name.clone(), rate))
-                .clone();
-            if channels != 1 {
-                Err(format!(
-                    "has {channels} channels; name one multichannel file, or only mono files"
-                ))
-            } else if rate != other_rate {
-                Err(format!(
-                    "is at {rate} Hz but {other} at {other_rate} Hz; use files of one recorder"
-                ))
-            } else {
-                Ok(())
-            }
-        })?;
-    }
-    Ok(())
-}
-
-/// Decodes the first audio stream of `path` into `next`, if `check` passes its channels and rate.
-fn decode(
-    pipeline: &gst::Pipeline,
-    path: &Path,
-    next: &gst::Element,
-    check: impl Fn(i32, i32) -> Result<(), String> + Send + Sync + 'static,
-) -> Result<()> {
-    let name = path.display().to_string();
-    let file = path
-        .metadata()
-        .with_context(|| format!("cannot read {name}"))?;
-    ensure!(!file.is_dir(), "{name} is a folder; name a recording");
-    ensure!(!file.is_file() || file.len() > 0, "{name} is empty");
-
-    let (source, decoder) = (make("filesrc")?, make("decodebin")?);
-    source.set_property("location", files::location(path)?);
-    if file.is_file() {
-        unfinished_wav::correct(&source, path)
-            .with_context(|| format!("cannot read {name}"))?;
-    }
-    // Errors from inside the bin are traced to the file by this name.
-    let bin = gst::Bin::with_name(&format!("{} {name}", pipeline.children().len()));
-    pipeline.add(&bin)?;
-    pipeline::chain(&bin, &[&source, &decoder])?;
-    bin.connect_deep_element_added(|_, _, element| {
-        if element
-            .factory()
-            .is_some_and(|factory| factory.name() == "flacdec")
-        {
-            flac_order::restore(element);
-        }
-    });
-
-    let outlet = gst::GhostPad::new(gst::PadDirection::Src);
-    bin.add_pad(&outlet)?;
-    outlet.link(
-        &next
-            .static_pad("sink")
-            .expect("converters and the analyser have one"),
+    let convert = make("audioconvert")?;
+    pipeline::chain(
+        pipeline,
+        &[&convert, &pipeline::caps_filter(&floats)?, next],
     )?;
-    let (target, file) = (outlet.clone(), name.clone());
-    decoder.connect_pad_added(move |decoder, pad| {
-        let caps = pad.current_caps().unwrap_or_else(gst::Caps::new_empty);
-        let audio = caps
-            .structure(0)
-            .filter(|fields| fields.name() == "audio/x-raw");
-        let Some(fields) = audio.filter(|_| target.target().is_none()) else {
-            return;
-        };
-        let [channels, rate] = ["channels", "rate"].map(|field| fields.get(field).unwrap_or(0));
-        let verdict = if RATES.contains(&rate) {
-            check(channels, rate)
-        } else {
-            Err(format!(
-                "is at {rate} Hz; the rate must be from {} to {}",
-                RATES.start(),
-                RATES.end()
-            ))
-        };
-        if let Err(why) =
-            verdict.and_then(|()| target.set_target(Some(pad)).map_err(|e| e.to_string()))
-        {
-            gst::element_error!(decoder, gst::LibraryError::Settings, ("{file} {why}"));
-        }
-    });
-    decoder.connect_no_more_pads(move |decoder| {
-        if outlet.target().is_none() {
-            gst::element_error!(
-                decoder,
-                gst::LibraryError::Settings,
-                ("{name} holds no audio")
-            );
-        }
-    });
-    Ok(())
+    Ok(convert)
 }
 
-/// Fails with the file's name if `error` says that a file cannot be decoded.
-pub fn explain(error: &gst::message::Error) -> Result<()> {
-    let ancestors = std::iter::successors(error.src().cloned(), |object| object.parent());
-    let file = ancestors
-        .filter(|object| object.type_() == gst::Bin::static_type())
-        .last();
-    let file = file.map(|bin| bin.name());
-    match file.as_ref().and_then(|name| name.split_once(' ')) {
-        Some((_, name)) if !error.error().is::<gst::LibraryError>() => bail!(
-            "{name} is not audio that GStreamer can decode, such as WAV or FLAC: {}",
-            error.error()
-        ),
-        _ => Ok(()),
+#[derive(Clone)]
+enum Role {
+    /// The file has all the channels.
+    Alone,
+    /// It is one of several mono files. They share the name and rate of the first to be opened.
+    Channel(Arc<OnceLock<(String, i32)>>),
+}
+
+/// One of the files.
+#[derive(Clone)]
+struct Recording {
+    name: String,
+    role: Role,
+    length: Length,
+}
+
+impl Recording {
+    fn connect(
+        self,
+        pipeline: &gst::Pipeline,
+        path: &Path,
+        mut input: Input,
+        next: &gst::Element,
+    ) -> Result<()> {
+        let name = &self.name;
+        let unreadable = || format!("cannot read {name}");
+        ensure!(
+            !input.peek(0, 1).with_context(unreadable)?.is_empty(),
+            "{name} is empty"
+        );
+        let Some(header) = Header::read(&mut input).with_context(unreadable)? else {
+            let stated = stated::read(&mut input).with_context(unreadable)?;
+            self.length.state(stated);
+            let source = feed::undecoded(path, input)?;
+            return decoded::connect(pipeline, &source, next, &self);
+        };
+        if let Some(doubt) = &header.doubt {
+            eprintln!("audiosync: {name} may be damaged: {doubt}");
+        }
+        let size = (input.length())
+            .map(|length| length.saturating_sub(header.start))
+            .or(header.stated_size());
+        let payload = Payload::new(input, &header).with_context(unreadable)?;
+        match header.coding {
+            Coding::Plain(format) => {
+                self.check(format.channels, format.rate)?;
+                let source = feed::frames(payload, format, size, &self);
+                self.length.count(&pipeline::pad(&source, "src"));
+                pipeline::chain(pipeline, &[&source, next])
+            }
+            Coding::CompressedWav(start) => {
+                let source = feed::compressed_wav(start, payload, size, &self);
+                decoded::connect(pipeline, &source, next, &self)
+            }
+        }
+    }
+
+    /// Fails if audio of this shape cannot be measured.
+    fn check(&self, channels: i32, rate: i32) -> Result<()> {
+        let name = &self.name;
+        ensure!(
+            RATES.contains(&rate),
+            "{name} is at {rate} Hz; the rate must be from {} to {}",
+            RATES.start(),
+            RATES.end()
+        );
+        match &self.role {
+            Role::Alone if channels == 1 => bail!(
+                "{name} has one channel, and drift lies between two or more; record each device \
+                 to a channel of its own, or name one mono file for each"
+            ),
+            Role::Alone => ensure!(
+                channels as usize <= MAX_CHANNELS,
+                "{name} has {channels} channels; the limit is {MAX_CHANNELS}"
+            ),
+            Role::Channel(first) => {
+                ensure!(
+                    channels == 1,
+                    "{name} has {channels} channels; name one multichannel file, or only mono files"
+                );
+                let (other, other_rate) = first.get_or_init(|| (name.clone(), rate));
+                ensure!(
+                    rate == *other_rate,
+                    "{name} is at {rate} Hz but {other} at {other_rate} Hz; use files of one recorder"
+                );
+            }
+        }
+        Ok(())
     }
 }
