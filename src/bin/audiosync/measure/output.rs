@@ -10,15 +10,31 @@ use anyhow::{Context, Result, ensure};
 use gst::prelude::*;
 use indicatif::ProgressBar;
 
+use crate::container::Kind;
+
+/// Enough of a file to tell its kind.
+const SAMPLE: u64 = 16 << 10;
+
+fn is_recording(start: Vec<u8>) -> bool {
+    let is_media = |(caps, probability): (gst::Caps, gst::TypeFindProbability)| {
+        let kinds = ["audio/", "video/", "application/ogg", "application/x-id3"];
+        let name = caps.structure(0).map_or("", |fields| fields.name());
+        probability >= gst::TypeFindProbability::Likely
+            && kinds.iter().any(|kind| name.starts_with(kind))
+    };
+    Kind::of(&start).is_some()
+        || gst_base::type_find_helper_for_data(gst::Object::NONE, start).is_ok_and(is_media)
+}
+
 /// Catches `-o` before a list of recordings, which would overwrite the first of them.
 pub fn ensure_not_audio(path: &Path) -> Result<()> {
-    let mut magic = [0; 4];
+    let mut start = Vec::new();
     let read = path.is_file()
         && File::open(path)
-            .and_then(|mut file| file.read_exact(&mut magic))
-            .is_ok();
+            .and_then(|file| file.take(SAMPLE).read_to_end(&mut start))
+            .is_ok_and(|size| size > 0);
     ensure!(
-        !(read && matches!(&magic, b"RIFF" | b"RF64" | b"fLaC" | b"FORM" | b"OggS")),
+        !(read && is_recording(start)),
         "{} is a recording, and the CSV would overwrite it; choose another name",
         path.display()
     );
