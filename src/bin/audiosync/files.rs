@@ -4,7 +4,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use indicatif::DecimalBytes;
 
+/// The most audio that is written to one file, in bytes.
+pub const AUDIO_LIMIT: u64 = 1_000_000_000_000;
 pub const STANDARD_INPUT: &str = "standard input";
 
 /// Whether `path` stands for standard input or output.
@@ -63,6 +66,39 @@ pub fn ensure_creatable(output: &Path) -> Result<()> {
         "cannot write {}: it is a folder; name a file",
         output.display()
     );
+    Ok(())
+}
+
+/// Fails early if `size` bytes of audio are past the limit.
+pub fn ensure_within_limit(size: u64) -> Result<()> {
+    ensure!(
+        size <= AUDIO_LIMIT,
+        "that is {} of audio, and the limit is {}; shorten --duration",
+        DecimalBytes(size),
+        DecimalBytes(AUDIO_LIMIT)
+    );
+    Ok(())
+}
+
+/// Fails early if `size` bytes of audio do not fit on the disk of `output`.
+pub fn ensure_room(output: &Path, size: u64) -> Result<()> {
+    let target = output
+        .canonicalize()
+        .or_else(|_| std::path::absolute(output))?;
+    let is_device = target.exists() && !target.is_file();
+    let disk = target.parent().filter(|_| !is_device);
+    let disk = disk.and_then(|folder| rustix::fs::statvfs(folder).ok());
+    // Some file systems do not know their size.
+    if let Some(disk) = disk.filter(|disk| disk.f_blocks > 0) {
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        ensure!(
+            size <= free,
+            "{} needs {}, and its disk has {} free; shorten --duration or choose another disk",
+            output.display(),
+            DecimalBytes(size),
+            DecimalBytes(free)
+        );
+    }
     Ok(())
 }
 

@@ -14,6 +14,7 @@ mod signal;
 mod status;
 mod stream;
 mod units;
+mod wav_sink;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

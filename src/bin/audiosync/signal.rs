@@ -8,12 +8,12 @@ use clap::value_parser;
 use gst::prelude::*;
 
 use crate::pipeline::{self, Running, make};
-use crate::{files, units};
+use crate::{files, units, wav_sink};
 
 /// Write the test signal to a file, to be played by the devices under test.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The file to write: WAV, or FLAC if its name ends so
+    /// The file to write: WAV (RF64 past 4 GB), or FLAC if its name ends so
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
     /// Length of the file; a bare number is seconds
@@ -115,26 +115,31 @@ pub fn run(args: &Args) -> Result<()> {
         ("S24LE", 3.0)
     };
     let bytes = args.duration as f64 / 1e9 * f64::from(args.rate * channels) * width;
-    ensure!(
-        bytes < 4e9,
-        "that is more than the limit of 4 GB of audio; shorten --duration"
-    );
+    let bytes = bytes.ceil() as u64;
+    files::ensure_within_limit(bytes)?;
+    // The test signal is mostly silence, which takes hardly any room in FLAC.
+    if !flac {
+        files::ensure_room(&args.output, bytes)?;
+    }
 
     let caps = gst::Caps::builder("audio/x-raw")
         .field("format", format)
         .field("rate", args.rate)
         .field("channels", channels)
         .build();
-    let (source, filter) = (source(args)?, pipeline::caps_filter(&caps)?);
-    let (encoder, sink) = (
-        make(if flac { "flacenc" } else { "wavenc" })?,
-        make("filesink")?,
-    );
+    let filter = pipeline::caps_filter(&caps)?;
     let pipeline = gst::Pipeline::new();
-    pipeline::chain(&pipeline, &[&source, &filter, &encoder, &sink])?;
+    pipeline::chain(&pipeline, &[&source(args)?, &filter])?;
     pipeline::catch_interrupts();
     files::replace(&args.output, |path| {
-        sink.set_property("location", files::location(path)?);
+        if flac {
+            let sink = make("filesink")?;
+            sink.set_property("location", files::location(path)?);
+            pipeline::chain(&pipeline, &[&filter, &make("flacenc")?, &sink])?;
+        } else {
+            let sink = wav_sink::make(path, Some(bytes), String::new());
+            pipeline::chain(&pipeline, &[&filter, &sink])?;
+        }
         Running::start(&pipeline).watch(|_| {
             ensure!(!pipeline::interrupted(), "interrupted");
             Ok(ControlFlow::Continue(()))

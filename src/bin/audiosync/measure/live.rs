@@ -10,12 +10,10 @@ use gstaudiosync::pcm;
 
 use super::parec::Parec;
 use crate::pipeline::{self, Running, make};
-use crate::{devices, files, units};
+use crate::{devices, files, units, wav_sink};
 
 const DEFAULT_RATE: i32 = 96_000;
 const PULSE_CHANNELS: i32 = 32;
-/// A WAV file's sizes have 32 bits.
-const WAV_LIMIT: u64 = 4_000_000_000;
 /// Seconds of audio from one judgement of the levels to the next: a few pulses.
 const REVIEW: u64 = 3;
 /// −70 dBFS, and within a step of 16-bit full scale.
@@ -37,7 +35,7 @@ pub struct Live {
     /// Stop after this long; a bare number is seconds
     #[arg(long, value_name = "TIME", requires = "source", value_parser = units::run_time)]
     duration: Option<u64>,
-    /// Also keep the audio, in a new WAV file of up to 4 GB
+    /// Also keep the audio, in a new WAV file (RF64 past 4 GB)
     #[arg(long, value_name = "FILE", requires = "source")]
     pub save_wav: Option<PathBuf>,
 }
@@ -146,16 +144,34 @@ fn limit_wav(pad: &gst::Pad, meter: Arc<Mutex<Meter>>) {
             probed.buffer().map_or(0, |buffer| buffer.size() as u64),
         );
         *total += size;
-        if (WAV_LIMIT..WAV_LIMIT + size).contains(&*total) {
-            meter.lock().unwrap().news.push(
-                "The WAV file has reached its limit of 4 GB; no more audio is saved".to_owned(),
-            );
+        if (files::AUDIO_LIMIT..files::AUDIO_LIMIT + size).contains(&*total) {
+            meter.lock().unwrap().news.push(format!(
+                "The WAV file has reached its limit of {}; no more audio is saved",
+                indicatif::DecimalBytes(files::AUDIO_LIMIT)
+            ));
         }
-        if *total < WAV_LIMIT {
+        if *total < files::AUDIO_LIMIT {
             gst::PadProbeReturn::Ok
         } else {
             gst::PadProbeReturn::Drop
         }
+    });
+}
+
+/// Stops the run before its first audio is saved, if `duration` of it would not fit in `path`.
+fn check_room(sink: &gst::Element, path: PathBuf, duration: u64) {
+    pipeline::pad(sink, "sink").add_probe(gst::PadProbeType::BUFFER, move |pad, _| {
+        let caps = pad.current_caps();
+        let info = caps.and_then(|caps| pcm::unpositioned_info(&caps).ok());
+        let byte_rate = info.map_or(0, |info| u64::from(info.rate() * info.bpf()));
+        let size = duration.mul_div_ceil(byte_rate, gst::ClockTime::SECOND.nseconds());
+        let size = size.unwrap_or(u64::MAX);
+        let room = files::ensure_within_limit(size).and_then(|()| files::ensure_room(&path, size));
+        let Some((error, sink)) = room.err().zip(pad.parent_element()) else {
+            return gst::PadProbeReturn::Remove;
+        };
+        gst::element_error!(sink, gst::ResourceError::NoSpaceLeft, ("{error}"));
+        gst::PadProbeReturn::Drop
     });
 }
 
@@ -203,22 +219,16 @@ impl Live {
                 path.display()
             );
             files::ensure_creatable(path)?;
-            let (queue, file) = (roomy_queue()?, make("filesink")?);
-            file.set_properties(&[("location", &files::location(path)?), ("async", &false)]);
+            let queue = roomy_queue()?;
+            let file = wav_sink::make(path, None, format!("cannot write {}: ", path.display()));
+            if let Some(duration) = self.duration {
+                check_room(&file, path.clone(), duration);
+            }
             limit_wav(
                 &queue.static_pad("src").expect("queues have one"),
                 meter.clone(),
             );
-            pipeline::chain(
-                pipeline,
-                &[
-                    &tee,
-                    &queue,
-                    &make("audioconvert")?,
-                    &make("wavenc")?,
-                    &file,
-                ],
-            )?;
+            pipeline::chain(pipeline, &[&tee, &queue, &make("audioconvert")?, &file])?;
         }
         Ok(meter)
     }
@@ -250,14 +260,6 @@ impl Live {
             }
         }
         Ok((devices::source(name)?, self.caps(name)?, None))
-    }
-
-    /// Removes a WAV file that got no audio, so that the next attempt is not refused.
-    pub fn discard_empty_wav(&self, meter: &Meter) {
-        if let Some(path) = self.save_wav.as_ref().filter(|_| meter.frames == 0) {
-            // It may never have been made.
-            let _ = std::fs::remove_file(path);
-        }
     }
 
     /// Opens the input to learn what it can do, so that a refusal can say what it does instead.
