@@ -3,6 +3,8 @@
 mod any_programme;
 mod any_recording;
 #[cfg(feature = "cli")]
+mod cli_files;
+#[cfg(feature = "cli")]
 mod cli_measure;
 #[cfg(feature = "cli")]
 mod cli_plot;
