@@ -17,6 +17,8 @@ pub struct Curve {
     pub quartiles: Option<[f64; 5]>,
     /// Beyond 1.5 interquartile ranges from the quartiles, whether trimmed or not.
     pub outliers: usize,
+    /// How many of them are left out.
+    pub trimmed: usize,
 }
 
 fn quartiles(values: &[f64]) -> Option<[f64; 5]> {
@@ -37,6 +39,7 @@ impl Curve {
             values: values.to_vec(),
             quartiles: quartiles(values),
             outliers: 0,
+            trimmed: 0,
         };
         if let Some([_, low, _, high, _]) = curve.quartiles {
             let fence = 1.5 * (high - low);
@@ -50,9 +53,18 @@ impl Curve {
             }
         }
         if trim_outliers && curve.outliers > 0 {
+            curve.trimmed = curve.outliers;
             curve.quartiles = quartiles(&curve.values);
         }
         curve
+    }
+
+    /// What the picture says beside its name.
+    pub fn remark(&self) -> Option<String> {
+        match self.quartiles {
+            None => Some("no values".to_owned()),
+            Some(_) => (self.trimmed > 0).then(|| format!("{} trimmed", self.trimmed)),
+        }
     }
 
     /// The unbroken parts. A missing value or a pause of more than `longest_pause` breaks the curve,

@@ -1,16 +1,25 @@
 //! `audiosync plot`
 
+mod axis;
 mod chart;
 mod curve;
+mod grid;
 mod number;
+mod overlay;
+mod panel;
+mod png;
+mod svg;
 mod table;
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use unicode_width::UnicodeWidthStr;
 
+use self::chart::{Chart, Layout};
 use self::curve::Curve;
+use self::panel::Rows;
 use self::table::Table;
 use crate::{files, units};
 
@@ -19,7 +28,7 @@ const LIMIT: u64 = 1 << 30;
 /// Draw each channel's drift over time, and print its quartiles
 #[derive(clap::Args)]
 pub struct Args {
-    /// The CSV of `measure` or `driftmeasure`, also as a spreadsheet saved it
+    /// The CSV of `measure` or `driftmeasure`, also as a spreadsheet saved it; - is standard input
     #[arg(short, long, value_name = "FILE")]
     input: PathBuf,
     /// The picture: PNG or SVG, by its extension
@@ -32,6 +41,9 @@ pub struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Graph")]
 pub struct Style {
+    /// How to arrange the channels
+    #[arg(long, value_name = "HOW", default_value = "auto")]
+    layout: Layout,
     /// Add a smooth trend to each curve
     #[arg(long)]
     with_filtered_plot: bool,
@@ -99,30 +111,68 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
                 .columns
                 .get(column)
                 .map_or(&[][..], |values| &values[style.trim_beginning..]);
-            // Control characters are not allowed in SVG, and would garble a terminal.
-            Curve::new(
-                label.replace(char::is_control, " "),
-                values,
-                style.trim_outliers,
-            )
+            // SVG does not allow these, and they would garble a terminal.
+            let is_illegal = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
+            Curve::new(label.replace(is_illegal, " "), values, style.trim_outliers)
         })
         .collect();
     ensure!(
         curves.iter().any(|curve| curve.quartiles.is_some()),
         "every drift cell is empty, so there is nothing to draw"
     );
-    chart::write(
-        &table.times[style.trim_beginning..],
-        &curves,
-        style.with_filtered_plot,
-        output,
-    )?;
+    let chart = Chart {
+        rows: Rows::new(&table.times[style.trim_beginning..]),
+        curves: &curves,
+        with_trend: style.with_filtered_plot,
+        note: trimming_note(&table, &curves, style),
+    };
+    save(chart.draw(style.layout), output)?;
+    quartile_table(&curves)
+}
 
-    let width = curves
-        .iter()
-        .map(|curve| curve.label.chars().count())
-        .max()
-        .unwrap_or(0);
+/// Says how many values `style` leaves out.
+fn trimming_note(table: &Table, curves: &[Curve], style: &Style) -> Option<String> {
+    let count =
+        |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    let mut parts = Vec::new();
+    if style.trim_beginning > 0 {
+        let cells = table
+            .columns
+            .iter()
+            .flat_map(|column| &column[..style.trim_beginning]);
+        let values = count(cells.filter(|value| !value.is_nan()).count(), "value");
+        let rows = count(style.trim_beginning, "row");
+        parts.push(format!("{rows} at the beginning ({values})"));
+    }
+    if style.trim_outliers {
+        parts.push(count(
+            curves.iter().map(|curve| curve.trimmed).sum(),
+            "outlier",
+        ));
+    }
+    (!parts.is_empty()).then(|| format!("Trimmed: {}", parts.join(" and ")))
+}
+
+fn save(svg: String, output: &Path) -> Result<()> {
+    let bytes = if files::has_extension(output, "svg") {
+        svg.into_bytes()
+    } else {
+        let png = png::render(&svg)?;
+        if !png.missing.is_empty() {
+            eprintln!(
+                "audiosync: no installed font has {}, so the picture shows boxes; install one \
+                 (on Debian, fonts-noto-cjk or fonts-noto-core), or write SVG",
+                String::from_iter(png.missing)
+            );
+        }
+        png.bytes
+    };
+    files::replace(output, |path| Ok(std::fs::write(path, &bytes)?))
+}
+
+fn quartile_table(curves: &[Curve]) -> Result<String> {
+    let widths = curves.iter().map(|curve| curve.label.width());
+    let width = widths.max().unwrap_or(0);
     let titles = [
         "minimum",
         "1st quartile",
@@ -133,7 +183,7 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
     .map(|title| format!("{title:>16}"))
     .concat();
     let mut text = format!("{:width$}{titles}  values  outliers\n", "");
-    for curve in &curves {
+    for curve in curves {
         let five = curve
             .quartiles
             .map_or(std::array::from_fn(|_| "-".to_owned()), |values| {
@@ -142,8 +192,9 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
         let count = curve.values.iter().filter(|value| !value.is_nan()).count();
         writeln!(
             text,
-            "{:width$}{}  {count:>6}  {:>8}",
+            "{}{}{}  {count:>6}  {:>8}",
             curve.label,
+            " ".repeat(width - curve.label.width()),
             five.map(|cell| format!("{cell:>16}")).concat(),
             curve.outliers
         )?;
@@ -154,8 +205,8 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
 pub fn run(args: &Args) -> Result<()> {
     files::ensure_distinct(&args.output, &[&args.input])?;
     check_output(&args.output)?;
-    let name = args.input.display();
-    let csv = gstaudiosync::text::read_limited(&args.input, LIMIT)
+    let name = files::input_name(&args.input);
+    let csv = gstaudiosync::text::read_limited(files::input_path(&args.input), LIMIT)
         .with_context(|| format!("cannot read {name}"))?;
     crate::print(
         draw(&csv, 0, &args.style, &args.output).with_context(|| format!("cannot plot {name}"))?,
