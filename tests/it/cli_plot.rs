@@ -29,7 +29,8 @@ fn every_way_of_saving_gives_the_same_figures() {
             .flat_map(u16::to_le_bytes)
             .collect::<Vec<u8>>()
     };
-    let forms: [Vec<u8>; 14] = [
+    let forms: [Vec<u8>; 15] = [
+        format!("Timestamp Ns,Channel 1 Ns,CHANNEL_2_NS\n{CLEAN}").into(),
         format!("timestamp_ns,channel_1_ns,channel_2_ns\nns,ns,ns\n{CLEAN}").into(),
         format!("n/a,-59000000,4000\n{CLEAN}").into(),
         CLEAN.replace('\n', ",checked\n").into(),

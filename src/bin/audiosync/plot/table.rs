@@ -58,12 +58,13 @@ fn delimiter(text: &str) -> u8 {
         .unwrap_or(b',')
 }
 
-/// Our own header says `channel_3_ns`.
+/// Our own header says `channel_3_ns`, which a spreadsheet may have turned into `Channel 3 Ns`.
 fn label(title: &str) -> String {
-    let number = title
-        .strip_prefix("channel_")
-        .and_then(|rest| rest.strip_suffix("_ns"));
-    number.map_or_else(|| title.to_owned(), |number| format!("channel {number}"))
+    let words = title.to_lowercase().replace('_', " ");
+    match words.strip_suffix(" ns") {
+        Some(name) if name.starts_with("channel ") => name.to_owned(),
+        _ => title.to_owned(),
+    }
 }
 
 /// The rows so far, by the file's columns.
