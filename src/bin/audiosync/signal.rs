@@ -34,6 +34,9 @@ pub struct Args {
     /// Where the sweep ends [default: 12000]
     #[arg(long, value_name = "HZ")]
     end_frequency: Option<f64>,
+    /// Make all pulses alike. By default they are numbered, so that a device that is whole intervals late shows
+    #[arg(long)]
+    plain: bool,
     /// Peak level, with full scale at 1
     #[arg(long, default_value_t = 0.8)]
     level: f64,
@@ -90,6 +93,7 @@ fn source(args: &Args) -> Result<gst::Element> {
     source.set_property("duration", args.duration);
     source.set_property("interval", args.interval);
     source.set_property("length", args.length.unwrap_or(0));
+    source.set_property("numbered", !args.plain);
     source.set_property("level", args.level);
     source.set_property("delays", gst::Array::new(args.delays.iter().copied()));
     source.set_property("ppm", gst::Array::new(args.ppm.iter().copied()));

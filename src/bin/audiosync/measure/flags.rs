@@ -11,7 +11,7 @@ pub struct Analysis {
     /// Span around each reference pulse in which the others are sought
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = units::length)]
     window_size: u64,
-    /// Length of the test pulse or a little more; 100ms for the sweep
+    /// Length of the test pulse or a little more; the default sweep is recognised without it
     #[arg(long, value_name = "TIME", default_value = "2ms", value_parser = units::length)]
     pulse_length: u64,
     /// Ignore pulses below this level, from 0 to 1; 0 finds the level automatically
@@ -34,8 +34,8 @@ pub struct Analysis {
     /// Write no row when only the reference channel has a pulse
     #[arg(long)]
     omit_output_if_no_peaks: bool,
-    /// correlation resolves a fraction of a sample; peak takes the largest positive sample
-    #[arg(long, value_name = "HOW", default_value = "correlation", value_parser = ["correlation", "peak"])]
+    /// correlation resolves a fraction of a sample; peak takes the largest positive sample; music needs no test signal
+    #[arg(long, value_name = "HOW", default_value = "correlation", value_parser = ["correlation", "peak", "music"])]
     detection: String,
     /// Name the columns in a first line
     #[arg(long)]
@@ -43,6 +43,10 @@ pub struct Analysis {
 }
 
 impl Analysis {
+    pub fn is_music(&self) -> bool {
+        self.detection == "music"
+    }
+
     pub fn element(&self) -> Result<gst::Element> {
         ensure!(
             (0.0..=1.0).contains(&self.peak_threshold),

@@ -37,7 +37,7 @@ pub struct Args {
     /// Write the CSV here and not to standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Exit with 3 if a channel drifts more than this, as in 100us, or misses over a tenth of the pulses
+    /// Exit with 3 if a channel drifts more than this, as in 100us, or too many values are missing to tell
     #[arg(long, value_name = "TIME", value_parser = units::limit)]
     max_drift: Option<u64>,
     /// Print the summary as JSON on standard output, in place of the CSV
@@ -87,7 +87,7 @@ struct Observer {
     /// Present for a live input.
     meter: Option<Arc<Mutex<live::Meter>>>,
     summary: Summary,
-    /// The analyser's first warning since the last measurement.
+    /// The analyser's first warning about the reference since the last measurement.
     warning: Option<String>,
 }
 
@@ -114,13 +114,29 @@ impl Observer {
             gst::MessageView::Warning(warning)
                 if warning.src() == Some(self.analyser.upcast_ref()) =>
             {
-                self.warning.get_or_insert(warning.error().to_string());
+                self.take_warning(warning);
             }
             gst::MessageView::Error(error) => recording::explain(error)?,
             _ => {}
         }
         pipeline::report_warning(self.meter.as_ref().map(|_| message));
         Ok(())
+    }
+
+    fn take_warning(&mut self, warning: &gst::message::Warning) {
+        let error = warning.error();
+        if warning
+            .details()
+            .is_some_and(|details| details.has_field("channel"))
+        {
+            // A live run shows every warning anyway.
+            if self.meter.is_none() {
+                self.bar.suspend(|| eprintln!("audiosync: {error}"));
+            }
+        } else if !error.matches(gst::ResourceError::Read) {
+            // Whether a file was cut short is known better here.
+            self.warning.get_or_insert(error.to_string());
+        }
     }
 
     /// Returns whether a live input has run for its time.
@@ -200,7 +216,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         analyser,
         bar,
         meter,
-        summary: Summary::default(),
+        summary: Summary::new(args.analysis.is_music()),
         warning: None,
     };
     observer.watch(&pipeline)?;
@@ -215,7 +231,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             .as_deref()
             .and_then(|warning| warning.split_once(": "));
         bail!(
-            "no test pulses found: {}",
+            "no {} found: {}",
+            if args.analysis.is_music() {
+                "music"
+            } else {
+                "test pulses"
+            },
             cause.map_or("interrupted", |(_, cause)| cause)
         );
     }
@@ -224,12 +245,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .iter()
         .filter(|_| !is_live)
         .for_each(|warning| eprintln!("audiosync: {warning}"));
-    let mut report = observer.summary.report(args.max_drift);
-    report.pass = report.pass.map(|pass| pass && shortfalls.is_empty());
+    let report = observer.summary.report(args.max_drift, shortfalls);
     eprint!("{report}");
-    for shortfall in shortfalls.iter().filter(|_| args.max_drift.is_some()) {
-        eprintln!("FAIL: {shortfall}");
-    }
     ensure!(
         is_live || !pipeline::interrupted(),
         "interrupted before the end of the recording"
@@ -237,17 +254,20 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if args.json {
         crate::print(serde_json::to_string_pretty(&report)? + "\n")?;
     }
-    if let Some((path, csv)) = args.plot.as_ref().zip(copy) {
-        plot::draw(
-            &csv.lock().unwrap(),
-            args.analysis.reference_channel as usize,
-            &args.style,
-            path,
-        )?;
+    let drawn = args.plot.as_ref().zip(copy).map(|(path, csv)| {
+        let reference = args.analysis.reference_channel as usize;
+        plot::draw(&csv.lock().unwrap(), reference, &args.style, path)
+    });
+    if report.pass == Some(false) {
+        // The verdict matters more than a graph that has no values to show.
+        if let Some(Err(error)) = drawn {
+            eprintln!("audiosync: {error:#}");
+        }
+        return Ok(BEYOND_LIMIT.into());
     }
-    Ok(if report.pass == Some(false) {
-        BEYOND_LIMIT.into()
-    } else {
-        ExitCode::SUCCESS
-    })
+    if let Some(channel) = report.channels_without_values().next() {
+        bail!("channel {channel} could not be measured");
+    }
+    drawn.transpose()?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -1,206 +1,165 @@
 //! Each channel's drift over a whole run, gathered from the analyser's messages.
 
+mod report;
+mod row;
+mod steps;
+
 use std::collections::BTreeMap;
-use std::fmt;
 
+use gstaudiosync::dsp::signal::LONGEST_RUN;
 use gstaudiosync::dsp::stats;
-use serde::Serialize;
 
+pub use self::report::Report;
+use self::report::{ChannelReport, Kind};
+use self::row::Row;
+use self::steps::Point;
 use crate::units;
 
-/// One of the analyser's messages. Times are in nanoseconds.
-pub struct Measurement {
-    timestamp: u64,
-    /// The reference channel with its level.
-    reference: (u32, f64),
-    /// Each other channel, with its drift and level if it had a pulse.
-    channels: Vec<(u32, Option<(i64, f64)>)>,
-}
-
-impl fmt::Display for Measurement {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let decibels = |level: f64| format!("{:.0} dBFS", 20.0 * level.log10());
-        write!(
-            f,
-            "{:7.1} s  {}: reference, {}",
-            self.timestamp as f64 / 1e9,
-            self.reference.0,
-            decibels(self.reference.1)
-        )?;
-        self.channels
-            .iter()
-            .try_for_each(|(number, reading)| match reading {
-                Some((drift, level)) => write!(
-                    f,
-                    "  {number}: {}, {}",
-                    units::show(*drift as f64),
-                    decibels(*level)
-                ),
-                None => write!(f, "  {number}: no pulse"),
-            })
-    }
-}
-
 #[derive(Default)]
+struct Channel {
+    points: Vec<Point>,
+    /// Pulses that had no reference pulse near them.
+    unpaired: usize,
+    mispaired: bool,
+}
+
 pub struct Summary {
-    pulses: usize,
+    kind: Kind,
+    rows: usize,
     reference: u32,
-    /// The timestamp of the last pulse.
+    /// The timestamp of the last row.
     last: f64,
-    /// Timestamps with drifts.
-    channels: BTreeMap<u32, Vec<(f64, f64)>>,
+    channels: BTreeMap<u32, Channel>,
 }
 
 impl Summary {
-    /// Takes in an element message, if it is a measurement.
-    pub fn add(&mut self, message: &gst::StructureRef) -> Option<Measurement> {
-        let timestamp: u64 = message
-            .get("timestamp")
-            .ok()
-            .filter(|_| message.name() == "driftmeasure")?;
-        self.reference = message.get("reference-channel").ok()?;
-        self.pulses += 1;
-        let mut channels = Vec::new();
-        self.last = timestamp as f64;
-        for channel in message.get::<gst::ArrayRef>("channels").ok()?.iter() {
-            let fields = channel.get::<gst::Structure>().ok()?;
-            let (number, drift) = (fields.get("channel").ok()?, fields.get::<i64>("drift").ok());
-            let points = self.channels.entry(number).or_default();
-            points.extend(drift.map(|drift| (timestamp as f64, drift as f64)));
-            channels.push((number, drift.zip(fields.get("level").ok())));
+    pub fn new(is_music: bool) -> Self {
+        Self {
+            kind: if is_music { Kind::Window } else { Kind::Pulse },
+            rows: 0,
+            reference: 0,
+            last: 0.0,
+            channels: BTreeMap::new(),
         }
-        Some(Measurement {
-            timestamp,
-            reference: (self.reference, message.get("reference-level").ok()?),
-            channels,
-        })
+    }
+
+    /// Takes in an element message, and returns it if it is a measurement.
+    pub fn add(&mut self, message: &gst::StructureRef) -> Option<Row> {
+        if message.name() == "driftmeasure-unpaired" {
+            self.channels
+                .entry(message.get("channel").ok()?)
+                .or_default()
+                .unpaired += 1;
+        }
+        let row = Row::parse(message).filter(|_| message.name() == "driftmeasure")?;
+        self.rows += 1;
+        self.reference = row.reference;
+        self.last = row.timestamp as f64;
+        for cell in &row.cells {
+            let channel = self.channels.entry(cell.channel).or_default();
+            match &cell.value {
+                Ok(value) => channel.points.push((self.last, value.drift as f64)),
+                Err(reason) if reason == "mispaired" && !channel.mispaired => {
+                    // It takes a few pulses to show, so the values just before are in doubt too.
+                    let kept = channel.points.len().saturating_sub(LONGEST_RUN as usize);
+                    channel.points.truncate(kept);
+                    channel.mispaired = true;
+                }
+                Err(_) => {}
+            }
+        }
+        Some(row)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.pulses == 0
+        self.rows == 0
     }
 
-    /// With a `limit` in nanoseconds, it also says whether each channel passes.
-    pub fn report(&self, limit: Option<u64>) -> Report {
-        let describe = |(&channel, points): (&u32, &Vec<(f64, f64)>)| {
-            let slope = stats::slope(points);
-            let mut drifts: Vec<f64> = points.iter().map(|(_, drift)| *drift).collect();
-            let level: Vec<f64> = points
-                .iter()
-                .map(|(t, drift)| drift - t * slope.unwrap_or(0.0))
-                .collect();
-            let (worst, missed) = (
-                drifts.iter().map(|drift| drift.abs()).reduce(f64::max),
-                self.pulses - points.len(),
+    /// With a `limit` in nanoseconds, it also gives a verdict. `shortfalls` say which inputs ended
+    /// before their stated length.
+    pub fn report(&self, limit: Option<u64>, shortfalls: Vec<String>) -> Report {
+        // A channel that strays out of the window has both an empty cell and an unpaired pulse.
+        let beyond_own = |c: &Channel| (c.unpaired + c.points.len()).saturating_sub(self.rows);
+        let reference_missed = self.channels.values().map(beyond_own).max().unwrap_or(0);
+        let mut failures = Vec::new();
+        // The first pulse may only have taught the analyser its shape.
+        if self.kind.is_too_many(
+            reference_missed.saturating_sub(1),
+            self.rows + reference_missed,
+        ) {
+            failures.push(format!(
+                "the reference, channel {}, missed {reference_missed} of {} pulses",
+                self.reference,
+                self.rows + reference_missed
+            ));
+        }
+        let mut channels = Vec::new();
+        for (&number, channel) in &self.channels {
+            let mut report = self.describe(number, channel);
+            let failure = limit.map(|limit| self.failure(channel, &report, limit as f64));
+            report.pass = failure.as_ref().map(Option::is_none);
+            failures.extend(
+                failure
+                    .flatten()
+                    .map(|why| format!("channel {number} {why}")),
             );
-            // The end of the audio may cut off the last window.
-            let excused = usize::from(points.last().is_some_and(|(time, _)| *time < self.last));
-            ChannelReport {
-                channel,
-                worst_ns: worst,
-                pass: limit.map(|limit| {
-                    worst.is_some_and(|worst| worst <= limit as f64)
-                        && 10 * (missed - excused) <= self.pulses
-                }),
-                median_ns: stats::median(&mut drifts),
-                spread_ns: stats::spread(&level),
-                trend_ppm: slope.map(|slope| slope * 1e6),
-                missed,
-            }
-        };
-        let channels: Vec<ChannelReport> = self.channels.iter().map(describe).collect();
+            channels.push(report);
+        }
+        failures.extend(shortfalls);
+        failures.retain(|_| limit.is_some());
         Report {
-            pulses: self.pulses,
+            kind: self.kind,
+            pulses: self.rows,
             reference_channel: self.reference,
+            reference_missed,
             max_drift_ns: limit,
-            pass: channels
-                .iter()
-                .map(|channel| channel.pass)
-                .reduce(Option::min)
-                .flatten(),
+            pass: limit.map(|_| failures.is_empty()),
+            failures,
             channels,
         }
     }
-}
 
-/// The field names are those of `--json`.
-#[derive(Serialize)]
-pub struct Report {
-    pulses: usize,
-    reference_channel: u32,
-    max_drift_ns: Option<u64>,
-    pub pass: Option<bool>,
-    channels: Vec<ChannelReport>,
-}
+    fn describe(&self, number: u32, channel: &Channel) -> ChannelReport {
+        let points = &channel.points;
+        let (steps, smooth) = steps::take_out(points);
+        let slope = stats::slope(&smooth);
+        let level: Vec<f64> = (smooth.iter())
+            .map(|(time, drift)| drift - time * slope.unwrap_or(0.0))
+            .collect();
+        let mut drifts: Vec<f64> = points.iter().map(|(_, drift)| *drift).collect();
+        let worst = (points.iter().rev()).max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()));
+        ChannelReport {
+            channel: number,
+            median_ns: stats::median(&mut drifts),
+            spread_ns: stats::spread(&level),
+            worst: worst.map(|(_, drift)| *drift),
+            worst_ns: worst.map(|(_, drift)| drift.abs()),
+            worst_time_ns: worst.map(|(time, _)| *time),
+            trend_ppm: slope.map(|slope| slope * 1e6),
+            steps,
+            missed: self.rows - points.len(),
+            pass: None,
+        }
+    }
 
-#[derive(Serialize)]
-struct ChannelReport {
-    channel: u32,
-    median_ns: Option<f64>,
-    /// Around the trend.
-    spread_ns: Option<f64>,
-    /// The largest drift of either sign.
-    worst_ns: Option<f64>,
-    trend_ppm: Option<f64>,
-    missed: usize,
-    pass: Option<bool>,
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(
-            f,
-            "{} pulse{}, against channel {}",
-            self.pulses,
-            if self.pulses == 1 { "" } else { "s" },
-            self.reference_channel
-        )?;
-        writeln!(
-            f,
-            "channel {:>15} {:>13} {:>14}  missed",
-            "median", "spread", "trend"
-        )?;
-        for line in &self.channels {
-            let time = |value: Option<f64>| value.map_or("-".to_owned(), units::show);
-            let trend = line
-                .trend_ppm
-                .map_or("-".to_owned(), |ppm| format!("{ppm:+.3} ppm"));
-            let (median, spread) = (time(line.median_ns), time(line.spread_ns));
-            writeln!(
-                f,
-                "{:>7} {median:>15} {spread:>13} {trend:>14}  {:>6}",
-                line.channel, line.missed
-            )?;
+    /// Why a channel does not meet `limit`, if it does not.
+    fn failure(&self, channel: &Channel, report: &ChannelReport, limit: f64) -> Option<String> {
+        // The end of the audio may cut off the last window.
+        let excused = usize::from(
+            channel
+                .points
+                .last()
+                .is_some_and(|(time, _)| *time < self.last),
+        );
+        if channel.mispaired {
+            Some("is whole intervals early or late".to_owned())
+        } else if let Some(worst) = report.worst_ns.filter(|&worst| worst > limit) {
+            let [worst, limit] = [worst, limit].map(units::show);
+            Some(format!("drifts by {worst}, more than {limit}"))
+        } else if self.kind.is_too_many(report.missed - excused, self.rows) {
+            Some(format!("missed {} of the {}s", report.missed, self.kind))
+        } else {
+            None
         }
-        for line in self.channels.iter().filter(|line| line.median_ns.is_none()) {
-            writeln!(
-                f,
-                "Channel {} has no values: it is silent, beyond the window, or too distorted to match.",
-                line.channel
-            )?;
-        }
-        let Some(limit) = self.max_drift_ns.map(|limit| limit as f64) else {
-            return Ok(());
-        };
-        for line in self.channels.iter().filter(|line| line.pass == Some(false)) {
-            match line.worst_ns.filter(|&worst| worst > limit) {
-                Some(worst) => writeln!(
-                    f,
-                    "FAIL: channel {} drifts by {}, more than {}",
-                    line.channel,
-                    units::show(worst),
-                    units::show(limit)
-                )?,
-                None => writeln!(
-                    f,
-                    "FAIL: channel {} missed {} of the pulses",
-                    line.channel, line.missed
-                )?,
-            }
-        }
-        if self.pass == Some(true) {
-            writeln!(f, "PASS: no drift is more than {}", units::show(limit))?;
-        }
-        Ok(())
     }
 }
