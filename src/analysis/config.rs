@@ -122,7 +122,7 @@ impl Layout {
     }
 
     pub fn frames(&self, seconds: f64) -> u64 {
-        (seconds * f64::from(self.rate)).round() as u64
+        (seconds * f64::from(self.rate) + 0.5) as u64
     }
 
     /// The frame up to which the first analysis of the window around `peak` needs the audio.

@@ -91,10 +91,8 @@ impl Crosstalk {
                 && all.nearest_source(channel, arrival, |other, source| {
                     all.size(source) / all.largest(other) > 1.02 * size / largest
                 }) < within(SAME_INSTANT_IN_CODEC);
-            return if reshaped {
+            return if reshaped || smeared {
                 Err(Blank::Crosstalk)
-            } else if smeared {
-                Err(Blank::Mixed)
             } else {
                 Ok(*arrival)
             };

@@ -1,16 +1,12 @@
 //! The recent audio, and how lively each channel was in each short block of it.
 //!
-//! This is the only code that touches every sample. All else reads the blocks first and the
-//! samples only where something happened.
+//! A search for short pulses reads the blocks first, and the samples only where something happened.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use multiversion::multiversion;
+use super::meter::{LANES, Meter};
 
-use crate::pcm::MAX_CHANNELS;
-
-const LANES: usize = 32;
 /// The power of −150 dBFS, which stands in for digital silence.
 const SILENCE: f64 = 1e-15;
 
@@ -27,12 +23,9 @@ pub struct History {
     pieces: VecDeque<(u64, Frames)>,
     /// The frames after the last complete block.
     unfinished: Vec<f32>,
-    /// A ring with the variance of each channel in each block, which hum and DC hardly raise.
+    /// A ring of blocks for each channel, with its power in each.
     powers: Vec<f32>,
-    /// The highest of those since [`Self::forget_loudest`].
-    loudest: Vec<f32>,
-    /// Each channel's mean in the last block.
-    means: Vec<f32>,
+    meter: Meter,
     /// Frames that have been scanned.
     end: u64,
     /// No block before this one is held.
@@ -52,8 +45,7 @@ impl History {
             pieces: VecDeque::new(),
             unfinished: Vec::new(),
             powers: Vec::new(),
-            loudest: vec![0.0; channels],
-            means: Vec::new(),
+            meter: Meter::new(channels),
             end: 0,
             kept_from: 0,
         }
@@ -67,17 +59,21 @@ impl History {
         }
         let mut powers = vec![0.0; capacity * self.channels];
         for block in self.first_block()..self.blocks() {
-            let [from, to] =
-                [self.capacity, capacity].map(|n| (block % n as u64) as usize * self.channels);
-            powers[to..][..self.channels].copy_from_slice(&self.powers[from..][..self.channels]);
+            for channel in 0..self.channels {
+                let [from, to] =
+                    [self.capacity, capacity].map(|n| channel * n + (block % n as u64) as usize);
+                powers[to] = self.powers[from];
+            }
         }
-        (self.powers, self.capacity, self.kept_from) = (powers, capacity, self.first_block());
+        self.kept_from = self.first_block();
+        self.powers = powers;
+        self.capacity = capacity;
     }
 
     pub fn clear(&mut self) {
         (self.end, self.kept_from) = (0, 0);
         self.pieces.clear();
-        self.means.clear();
+        self.meter.restart();
         self.unfinished.clear();
     }
 
@@ -135,32 +131,25 @@ impl History {
         let stride = self.block * self.channels;
         let mut slot = (self.blocks() % self.capacity as u64) as usize;
         self.end += count;
-        while !frames.is_empty() {
-            let (part, rest) = frames.split_at(frames.len().min(stride - self.unfinished.len()));
-            frames = rest;
-            if part.len() < stride {
-                self.unfinished.extend(part);
-                if self.unfinished.len() < stride {
-                    break;
-                }
-            }
-            variances(
-                if part.len() == stride {
-                    part
-                } else {
-                    &self.unfinished
-                },
-                &mut self.powers[slot * self.channels..][..self.channels],
-                &mut self.loudest,
-                &mut self.means,
+        if !self.unfinished.is_empty() {
+            let missing = stride - self.unfinished.len();
+            self.unfinished.extend(
+                frames
+                    .split_off(..missing.min(frames.len()))
+                    .unwrap_or_default(),
             );
+            if self.unfinished.len() < stride {
+                return count;
+            }
+            self.meter
+                .measure(&self.unfinished, self.block, &mut self.powers, slot);
             self.unfinished.clear();
-            slot = if slot + 1 == self.capacity {
-                0
-            } else {
-                slot + 1
-            };
+            slot += 1;
         }
+        let (whole, rest) = frames.split_at(frames.len() - frames.len() % stride);
+        self.meter
+            .measure(whole, self.block, &mut self.powers, slot);
+        self.unfinished.extend(rest);
         count
     }
 
@@ -176,11 +165,11 @@ impl History {
 
     /// Each channel's highest block power since [`Self::forget_loudest`].
     pub fn loudest(&self) -> &[f32] {
-        &self.loudest
+        self.meter.loudest()
     }
 
     pub fn forget_loudest(&mut self) {
-        self.loudest.fill(0.0);
+        self.meter.forget_loudest();
     }
 
     /// One channel's samples. `frames` must lie in complete blocks that are held.
@@ -207,15 +196,11 @@ impl History {
     /// One channel's block powers; not finite where a sample is not. `blocks` must be held.
     pub fn powers(&self, channel: usize, blocks: Range<u64>) -> Vec<f32> {
         debug_assert!(blocks.start >= self.first_block() && blocks.end <= self.blocks());
-        let first = (blocks.start % self.capacity as u64) as usize;
-        let (wrapped, from_first) = self.powers.split_at(first * self.channels);
-        let count = blocks.end.saturating_sub(blocks.start);
-        column(
-            [from_first, wrapped].into_iter(),
-            self.channels,
-            channel,
-            count,
-        )
+        let ring = &self.powers[channel * self.capacity..][..self.capacity];
+        let (wrapped, from_first) = ring.split_at((blocks.start % self.capacity as u64) as usize);
+        let count = blocks.end.saturating_sub(blocks.start) as usize;
+        let straight = count.min(from_first.len());
+        [&from_first[..straight], &wrapped[..count - straight]].concat()
     }
 }
 
@@ -243,79 +228,18 @@ pub fn background(powers: &[f32]) -> f64 {
     const SAMPLES: usize = 24;
     // Steps of the golden ratio keep step with no hum, as any even spacing would with some.
     let place = |n: usize| ((n * 40_503 % 65_536) * powers.len()) >> 16;
-    let mut some: Vec<f64> = (0..SAMPLES)
-        .filter_map(|n| powers.get(place(n)))
-        .filter(|power| power.is_finite())
-        .map(|&power| power.into())
-        .collect();
-    some.sort_unstable_by(f64::total_cmp);
-    let ranked = |divisor: usize| some.get(some.len() / divisor).copied().unwrap_or(0.0);
+    if powers.is_empty() {
+        return SILENCE;
+    }
+    // Powers are not negative, so their bits are in the same order, with NaN last.
+    let mut some: [u32; SAMPLES] = std::array::from_fn(|n| powers[place(n)].abs().to_bits());
+    some.sort_unstable();
+    let some = &some[..some.partition_point(|&bits| f32::from_bits(bits).is_finite())];
+    let ranked = |divisor: usize| {
+        some.get(some.len() / divisor)
+            .map_or(0.0, |&bits| f64::from(f32::from_bits(bits)))
+    };
     ranked(2).min(3.0 * ranked(4)).max(SILENCE)
-}
-
-/// Writes the variance of each channel of an interleaved block.
-#[multiversion(targets("x86_64+avx2+fma"))]
-fn variances(block: &[f32], powers: &mut [f32], loudest: &mut [f32], means: &mut Vec<f32>) {
-    let channels = powers.len();
-    // The block is read as rows of whole frames and whole vectors, so a lane keeps its channel.
-    let strips = channels >> channels.trailing_zeros().min(LANES.trailing_zeros());
-    let vectors = block.as_chunks::<LANES>().0;
-    let (mut sums, mut squares) = ([0.0f32; MAX_CHANNELS], [0.0f32; MAX_CHANNELS]);
-    let mut channel = 0;
-    for strip in 0..strips {
-        let (mut sum, mut square) = ([0.0f32; LANES], [0.0f32; LANES]);
-        for row in (strip..vectors.len()).step_by(strips) {
-            let vector = vectors[row];
-
-            sum = std::array::from_fn(|lane| sum[lane] + vector[lane]);
-            square = std::array::from_fn(|lane| square[lane] + vector[lane] * vector[lane]);
-        }
-        // Without this fence the scalar code below keeps the loop above from using vectors.
-        let (sum, square) = std::hint::black_box((sum, square));
-        if LANES.is_multiple_of(channels) && channels < LANES / 2 {
-            for (totals, lanes) in [(&mut sums, &sum), (&mut squares, &square)] {
-                let folded: [f32; 8] = std::array::from_fn(|n| {
-                    lanes[n] + lanes[n + 8] + lanes[n + 16] + lanes[n + 24]
-                });
-                for (lane, value) in folded.into_iter().enumerate() {
-                    totals[lane & (channels - 1)] += value;
-                }
-            }
-            continue;
-        }
-        let mut lane = 0;
-        while lane < LANES {
-            let run = (LANES - lane).min(channels - channel);
-            for (totals, lanes) in [(&mut sums, &sum), (&mut squares, &square)] {
-                std::iter::zip(&mut totals[channel..channel + run], &lanes[lane..])
-                    .for_each(|(total, value)| *total += value);
-            }
-            lane += run;
-            channel = if channel + run == channels {
-                0
-            } else {
-                channel + run
-            };
-        }
-    }
-    let scale = channels as f32 / block.len() as f32;
-    if means.is_empty() {
-        means.extend(sums[..channels].iter().map(|sum| sum * scale));
-    }
-    for ((((power, loudest), sum), square), last) in powers
-        .iter_mut()
-        .zip(loudest)
-        .zip(&sums)
-        .zip(&squares)
-        .zip(means)
-    {
-        let (mean, mean_square) = (sum * scale, square * scale);
-        // Under a large offset the difference is rounding error; the last term covers it.
-        *power =
-            (mean_square - mean * mean).abs() + 1e-6 * mean_square + (mean - *last).powi(2) / 48.0;
-        *last = if mean.is_finite() { mean } else { 0.0 };
-        *loudest = if *power > *loudest { *power } else { *loudest };
-    }
 }
 
 #[cfg(test)]
@@ -326,7 +250,7 @@ mod tests {
     #[test]
     fn the_vectorised_variance_equals_the_plain_one_for_every_channel_count() {
         let mut random = Random::new(1);
-        for channels in 1..=MAX_CHANNELS {
+        for channels in 1..=crate::pcm::MAX_CHANNELS {
             let frames: Vec<f32> = (0..64 * channels)
                 .map(|n| (random.normal() * (1 + n % channels) as f64) as f32)
                 .collect();

@@ -46,6 +46,8 @@ pub struct Measurement {
     pub reference_sign: Option<Sign>,
     /// Whether the reference has a pulse and no room.
     pub dry: bool,
+    /// Whether that pulse is our own sweep.
+    pub is_sweep: bool,
     /// For each channel but the reference, in input order.
     pub readings: Vec<Result<Reading, Blank>>,
 }

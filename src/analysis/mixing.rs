@@ -49,7 +49,12 @@ impl Mixing {
         let layout = audio.layout;
         let is_lossy = layout.lossy || self.suspicion > 0;
         self.suspicion = self.suspicion.saturating_sub(1);
-        let Measurement { frame, dry, .. } = *measurement;
+        let Measurement {
+            frame,
+            dry,
+            is_sweep,
+            ..
+        } = *measurement;
         let is_clean = |reading: &Reading| dry && reading.is_only_path;
         // Music has no pause in which to hear a room, but one path alone shows that there is none.
         let is_music = layout.detection == Detection::Music;
@@ -81,7 +86,9 @@ impl Mixing {
                 let sound = start.saturating_sub(length / 4)..start + 2 * length;
                 let noise = start.saturating_sub(2 * length)..sound.start;
                 if (reading.drift - drift).abs() > IN_STEP * f64::from(layout.rate) {
-                    return !is_plain(&reading) && cells(sound).are_in_phase();
+                    // The harmonics of a note are all in phase when its period fits the delay.
+                    let can_tell = layout.lossy || is_sweep;
+                    return can_tell && !is_plain(&reading) && cells(sound).are_in_phase();
                 }
                 // At a low bit rate a codec keeps only one signal, which is in step with itself.
                 match (is_lossy, is_clean(&reading)) {

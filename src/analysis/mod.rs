@@ -7,6 +7,7 @@ mod crosstalk;
 pub mod diagnosis;
 pub mod history;
 pub mod measurement;
+mod meter;
 mod mixing;
 mod music;
 mod numbering;

@@ -134,6 +134,7 @@ impl Music {
             reference_level,
             reference_sign: None,
             dry: false,
+            is_sweep: false,
             readings: window.others().map(read).collect(),
         }
     }

@@ -55,7 +55,7 @@ impl Unpaired {
         for (number, (channel, &power)) in self.channels.iter_mut().zip(loudest).enumerate() {
             let [last, earlier, earliest] = channel.recent;
             channel.recent = [power, last, earlier];
-            let is_top = last >= power && last > earlier && last > RISE * earlier.min(earliest);
+            let is_top = last > RISE * earlier.min(earliest) && last >= power && last > earlier;
             if is_top && number != audio.layout.reference {
                 channel.note(audio, number, last);
             }

@@ -42,7 +42,10 @@ fn advice(blank: Blank, is_music: bool) -> &'static str {
         Blank::Repeats => {
             "the music repeats itself so exactly that several delays fit; play something else"
         }
-        Blank::Crosstalk => "its sound may have leaked in from another channel; check the wiring",
+        Blank::Crosstalk => {
+            "its sound may have leaked in from another channel; check the wiring, and record \
+             without a lossy codec"
+        }
         Blank::Mixed => {
             "it is mixed with another channel, as stereo codecs do; record to WAV or FLAC"
         }

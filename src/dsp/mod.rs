@@ -47,6 +47,7 @@ pub fn fade_ends(samples: &mut [f32], length: usize) {
 }
 
 /// The largest of `values`, or zero.
+#[inline]
 pub fn highest(values: &[f32]) -> f32 {
     // Separate maxima, and a comparison in place of `f32::max`, let the compiler use vectors.
     let larger = |a: f32, b: f32| if b > a { b } else { a };

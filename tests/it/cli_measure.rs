@@ -65,17 +65,136 @@ fn mono_files_are_channels_in_the_order_given() {
 fn the_summary_gives_median_trend_and_missed_pulses() {
     let scratch = Scratch::new();
     scratch.succeed("signal -o a.wav --duration 5.5 --delays 0,1.5ms,0,400ms --ppm 0,0,-12.5");
-    let (_, summary) = scratch.succeed("measure a.wav --undetected-peak-handling fill-value");
+    let (status, _, summary) = scratch.run("measure a.wav --undetected-peak-handling fill-value");
     let lines: Vec<String> = summary
         .lines()
+        .skip_while(|line| line.starts_with("audiosync:"))
         .map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "))
         .collect();
-    assert_eq!(lines[2], "1 1.500000 ms 0 ns +0.000 ppm 0");
+    assert_eq!(lines[2], "1 1.500000 ms 1.500000 ms 0 ns +0.000 ppm 0");
     assert!(
         lines[3].starts_with("2 -37.50") && lines[3].ends_with("-12.500 ppm 0"),
         "{summary}"
     );
-    assert_eq!(lines[4], "3 - - - 5");
+    assert!(lines[3].contains("µs -62.50"), "{summary}");
+    assert_eq!(lines[4], "3 - - - - 5");
+    assert_eq!(status, 1, "channel 3 has no value at all");
+    assert!(summary.contains("Channel 3 has no values"), "{summary}");
+}
+
+#[test]
+fn a_step_is_named_and_is_no_trend() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o early.wav --plain --duration 21.5 --delays 0,1ms");
+    scratch.succeed("signal -o late.wav --plain --duration 9 --delays 500ms,515ms");
+    scratch.sox("early.wav late.wav a.wav");
+    let (json, summary) = scratch.succeed("measure a.wav --json");
+    assert!(
+        summary.contains("Channel 1 steps by +14.000000 ms at 22.0 s."),
+        "{summary}"
+    );
+    let channel = &serde_json::from_str::<serde_json::Value>(&json).unwrap()["channels"][0];
+    assert_eq!(
+        [
+            &channel["trend_ppm"],
+            &channel["worst_ns"],
+            &channel["steps"][0]["size_ns"]
+        ],
+        [0.0, 15e6, 14e6]
+    );
+}
+
+#[test]
+fn what_proves_nothing_does_not_pass() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o late.wav --duration 12 --delays 0,1002ms");
+    scratch.succeed("signal -o sweeps.wav --wave sweep --duration 12 --delays 2002ms,0");
+    scratch.succeed("signal -o whole.wav --duration 12");
+    scratch.sox("whole.wav part.wav trim 0 3.5 pad 0 8.5");
+    scratch.sox("-n -r 48000 noise.wav synth 12 whitenoise vol 0.002");
+    scratch.sox("-m whole.wav noise.wav microphone.wav");
+    for (inputs, cause) in [
+        ("late.wav", "channel 1 is whole intervals early or late"),
+        ("sweeps.wav", "channel 1 is whole intervals early or late"),
+        (
+            "part.wav whole.wav",
+            "the reference, channel 0, missed 8 of 11 pulses",
+        ),
+        (
+            "microphone.wav microphone.wav",
+            "it is a copy of another channel",
+        ),
+    ] {
+        let (status, _, summary) = scratch.run(&format!("measure {inputs} --max-drift 5ms"));
+        assert!(
+            status == 3 && summary.contains(cause),
+            "{inputs}: {summary}"
+        );
+        assert!(!summary.contains("PASS"), "{summary}");
+    }
+}
+
+#[test]
+fn a_lossy_stereo_codec_gives_the_right_value_or_none() {
+    let scratch = Scratch::new();
+    let mut found = 0;
+    for (wave, delay) in [
+        ("sweep", 3_000_000),
+        ("sweep", 300_000),
+        ("pulse", 12_300_000),
+    ] {
+        scratch.succeed(&format!(
+            "signal -o a.wav --wave {wave} --duration 4.6 --delays 0,{delay}"
+        ));
+        for coding in [
+            "-b:a 24k b.opus",
+            "-b:a 64k b.opus",
+            "-b:a 160k b.opus",
+            "-q:a 3 b.ogg",
+        ] {
+            scratch.ffmpeg(&format!("-i a.wav {coding}"));
+            let name = coding.rsplit(' ').next().unwrap();
+            let mut rows = parse_rows(
+                &scratch
+                    .run(&format!("measure {name} --pulse-length 100ms"))
+                    .1,
+            );
+            rows.retain(|row| row[1].is_some());
+            assert_drifts(&rows, rows.len(), &[Some(delay)], 50_000);
+            found += rows.len();
+        }
+    }
+    assert!(found >= 12, "{found}");
+}
+
+#[test]
+fn containers_that_count_in_milliseconds_are_measured() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o a.wav --rate 44100 --duration 4.6 --delays 0,10ms");
+    for (codec, name) in [
+        ("flac", "b.mkv"),
+        ("libvorbis", "b.mkv"),
+        ("pcm_s16le", "b.mkv"),
+        ("libmp3lame", "b.flv"),
+    ] {
+        scratch.ffmpeg(&format!("-i a.wav -c:a {codec} {name}"));
+        let (csv, _) = scratch.succeed(&format!("measure {name}"));
+        assert_drifts(&parse_rows(&csv), 4, &[Some(10_000_000)], 50_000);
+    }
+}
+
+#[test]
+fn music_has_a_summary_and_a_verdict() {
+    let scratch = Scratch::new();
+    scratch.sox("-R -n -r 48000 noise.wav synth 4 pinknoise vol 0.3");
+    scratch.sox("noise.wav a.wav remix 1 1 delay 0 0.002 trim 0 4");
+    let (_, summary) = scratch.succeed("measure a.wav --detection music --max-drift 2.01ms");
+    assert!(
+        summary.starts_with("8 windows") && summary.contains("PASS"),
+        "{summary}"
+    );
+    scratch.fail("measure a.wav --detection music --max-drift 1.99ms", "FAIL");
+    scratch.fail("measure a.wav", "no test pulses found");
 }
 
 #[test]

@@ -190,14 +190,21 @@ fn a_tee_prerolls_before_the_first_row() {
 }
 
 proptest! {
-    #![proptest_config(crate::support::seeded(24))]
+    #![proptest_config(crate::support::seeded(40))]
 
     #[test]
     fn rows_do_not_depend_on_how_the_bytes_are_cut(
         sizes in prop::collection::vec(prop_oneof![1..40usize, 40..5000usize, 5000..900_000usize], 1..6),
-        properties in prop::sample::select(vec!["", "detection=peak", "window-size=30000000", "pulse-length=50000000"]),
+        properties in prop::sample::select(vec!["", "detection=peak", "window-size=30000000", "pulse-length=50000000", "detection=music"]),
+        sweep in any::<bool>(),
     ) {
-        let mut recording = Recording::pulses(16_000, 3, &[0.01, 0.2499]);
+        let mut recording = Recording::silent(16_000, 3, 3.6);
+        if sweep && properties != "detection=peak" {
+            recording.wave = gstaudiosync::dsp::signal::sweep(16_000, 500.0, 6400.0, 0.1);
+        }
+        for (channel, delay) in [0.0, 0.01, 0.2499].into_iter().enumerate() {
+            recording.add_each_second(channel, delay, 0.8);
+        }
         recording.knock(0, 1.8, 1);
         recording.knock(1, 2.9, 2);
         let recording = recording.with_noise(0.01);
@@ -232,15 +239,61 @@ fn a_hole_gives_no_wrong_value_and_later_times_stay_right() {
 
 #[test]
 fn timestamps_rounded_by_a_container_are_no_holes() {
-    let recording = Recording::pulses(48_000, 3, &[0.1]);
-    let mut meter = Meter::new("", recording.caps());
-    for start in (0..recording.frames() - 1024).step_by(1024) {
-        let mut buffer = recording.buffer(start..start + 1024);
-        let rounded = gst::ClockTime::from_mseconds(buffer.pts().unwrap().mseconds());
-        buffer.make_mut().set_pts(rounded);
-        meter.harness.push(buffer).unwrap();
+    for (rate, frames, tick) in [
+        (48_000, 1024, 1e6),
+        (44_100, 1024, 1e6),
+        (44_100, 128, 1e6),
+        (192_000, 1000, 1e9 / 9e4),
+    ] {
+        for round in [f64::floor, f64::round] {
+            let recording = Recording::pulses(rate, 3, &[0.1]);
+            let mut meter = Meter::new("", recording.caps());
+            for start in (0..recording.frames() - frames).step_by(frames) {
+                let mut buffer = recording.buffer(start..start + frames);
+                let rounded = round(buffer.pts().unwrap().nseconds() as f64 / tick) * tick;
+                buffer.make_mut().set_pts(time(rounded as i64));
+                meter.harness.push(buffer).unwrap();
+            }
+            assert_drifts(&meter.finish(), 3, &[Some(100 * MS)], 20);
+        }
     }
-    assert_drifts(&meter.finish(), 3, &[Some(100 * MS)], 20);
+}
+
+#[test]
+fn the_end_of_a_segment_gives_its_last_row() {
+    let recording = Recording::pulses(48_000, 2, &[0.01]);
+    let mut meter = Meter::new("", recording.caps());
+    meter.play(&recording, 0.0..2.1);
+    meter
+        .harness
+        .push_event(gst::event::SegmentDone::new(time(2100 * MS)));
+    assert_drifts(&parse_rows(&meter.text()), 2, &[Some(10 * MS)], 20);
+}
+
+#[test]
+fn a_stream_that_ends_before_its_duration_says_so() {
+    for (buffers, warnings) in [(-1, 0), (200, 1)] {
+        let pipeline = launch(&format!(
+            "drifttestsrc delays=<0,1000> duration=9000000000 num-buffers={buffers} ! driftmeasure ! fakesink"
+        ));
+        pipeline.set_state(gst::State::Playing).unwrap();
+        let kinds = [gst::MessageType::Warning, gst::MessageType::Eos];
+        let bus = pipeline.bus().unwrap();
+        let texts: Vec<String> = (bus.iter_timed_filtered(crate::support::PATIENCE, &kinds))
+            .map_while(|message| match message.view() {
+                gst::MessageView::Warning(warning) => Some(warning.error().to_string()),
+                _ => None,
+            })
+            .collect();
+        pipeline.set_state(gst::State::Null).unwrap();
+        assert_eq!(texts.len(), warnings);
+        assert!(
+            texts
+                .iter()
+                .all(|text| text.contains("after 4.3 s of the 9.0 s")),
+            "{texts:?}"
+        );
+    }
 }
 
 #[test]

@@ -11,6 +11,8 @@ use gstaudiosync::lighthousesync::group::plan::blink_wave;
 use gstaudiosync::lighthousesync::group::watcher::Ear;
 
 use crate::support::launch;
+use crate::support::room::convolve;
+use crate::support::trial::Rooms;
 
 /// 0.3 ms at 48 kHz.
 const TOLERANCE: f64 = 14.4;
@@ -46,15 +48,33 @@ fn read(path: &Path) -> Vec<f32> {
     crate::support::samples(&pipeline).1
 }
 
-fn convolve(sound: &[f32], response: &[f32]) -> Vec<f32> {
-    let mut heard = vec![0.0; sound.len() + response.len()];
-    for (start, gain) in sound.iter().enumerate() {
-        heard[start..]
-            .iter_mut()
-            .zip(response)
-            .for_each(|(sum, x)| *sum += gain * x);
+/// The measured rooms, whose direct sound is known only to about 0.2 ms.
+fn measured_rooms() -> Rooms {
+    let responses: Vec<Vec<f32>> = wav_files("rooms").iter().map(|path| read(path)).collect();
+    Rooms {
+        make: Box::new(move |_, random| {
+            (
+                responses[random.bits() as usize % responses.len()].clone(),
+                ONSET,
+            )
+        }),
+        rates: &[48_000],
+        tolerance: 500e-6,
     }
-    heard
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn in_measured_rooms_no_pulse_gives_a_wrong_value() {
+    let shares = crate::any_recording::try_cases(150, &measured_rooms());
+    assert!(shares["room to room, our sweep"] > 0.6);
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn in_measured_rooms_no_programme_gives_a_wrong_value() {
+    let shares = crate::any_programme::try_cases(40, &measured_rooms());
+    assert!(shares["cable to room, Speech"] > 0.3);
 }
 
 #[test]

@@ -56,6 +56,9 @@ impl Matcher {
         let layout = window.layout;
         let reference = layout.reference;
         let mut shape = Shape::new(pulse, dry, layout, &mut self.planner);
+        if shape.is_in_music(window) {
+            return Err(Rejection::NotAPulse);
+        }
         let found: Vec<Found> = (0..window.history.channels())
             .map(|channel| shape.find(window, channel, &mut self.planner))
             .collect();
@@ -74,7 +77,7 @@ impl Matcher {
             other => {
                 self.crosstalk.learn(&all, reference, None);
                 return Err(match other {
-                    Err(Blank::Crosstalk | Blank::Mixed) => Rejection::Crosstalk,
+                    Err(Blank::Crosstalk) => Rejection::Crosstalk,
                     _ => Rejection::Unclear,
                 });
             }
@@ -87,7 +90,7 @@ impl Matcher {
             }
             let level = window.level(channel, arrival.position, shape.length());
             Ok(Reading {
-                is_only_path: found[channel].is_dry,
+                is_only_path: found[channel].is_dry(),
                 sign: (arrival.sign_is_clear).then(|| Sign::new(arrival.gain > 0.0)),
                 ..window.reading(&arrival, arrival.position - own.position, level)?
             })
@@ -98,7 +101,8 @@ impl Matcher {
                 reference,
                 reference_level: shape.pulse.level,
                 reference_sign: Some(Sign::new(shape.pulse.rises)),
-                dry: dry && found[reference].is_dry,
+                dry: dry && found[reference].is_dry(),
+                is_sweep: false,
                 readings: window.others().map(read).collect(),
             },
             shape,

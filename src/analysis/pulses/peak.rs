@@ -71,6 +71,7 @@ pub fn measure(window: &Window, peak: u64, reference_level: f32) -> Measurement 
         reference_level,
         reference_sign: reference_sign.map(Sign::new),
         dry: true,
+        is_sweep: false,
         readings: (window.others())
             .map(|channel| read(channel).ok_or(Blank::NotFound))
             .collect(),

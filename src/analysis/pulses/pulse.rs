@@ -66,7 +66,13 @@ impl Pulse {
             return None;
         }
 
-        let longest = (layout.pulse + 2 * reach) as usize;
+        let is_longer = span.end - span.start > layout.pulse_blocks() * layout.block;
+        let stated = if is_longer {
+            span.end - span.start
+        } else {
+            layout.pulse
+        };
+        let longest = (stated + 2 * reach) as usize;
         let core = loud_part(&clean.samples[quiet..], longest, noise)?;
         let fade = layout.frames(FADE).max(2) as usize;
         let first = (quiet + core.start).saturating_sub(fade);
@@ -107,25 +113,34 @@ impl Pulse {
 
 /// The run of at most `longest` samples that exceeds the noise by the most.
 fn loud_part(samples: &[f32], longest: usize, noise: f64) -> Option<Range<usize>> {
-    let top = samples.iter().map(|x| x * x).fold(0.0, f32::max);
-    let toll = 2.0 * noise + 1e-5 * f64::from(top);
-    let sums = dsp::running_sums(samples.iter().map(|&x| f64::from(x).powi(2) - toll));
-    let longest = longest.min(samples.len());
-    let gain = |run: &Range<usize>| sums[run.end] - sums[run.start];
-    let louder = |a: &Range<usize>, b: &Range<usize>| gain(a).total_cmp(&gain(b));
-    let widest = (0..=samples.len() - longest)
-        .map(|n| n..n + longest)
-        .max_by(louder)?;
-    let mut start = widest.start;
-    (widest.start + 1..=widest.end)
-        .map(|end| {
-            start = if sums[end - 1] <= sums[start] {
-                end - 1
-            } else {
-                start
-            };
-            start..end
-        })
-        .max_by(louder)
-        .filter(|run| gain(run) > 0.0)
+    let powers: Vec<f32> = samples.iter().map(|x| x * x).collect();
+    let toll = 2.0 * noise + 1e-5 * f64::from(dsp::highest(&powers));
+    // No run gains by a sample at its end that does not pay the toll.
+    let pays = |power: &f32| f64::from(*power) > toll;
+    let first = powers.iter().position(pays)?;
+    let powers = &powers[first..=powers.iter().rposition(pays)?];
+    let sums = dsp::running_sums(powers.iter().map(|&power| f64::from(power) - toll));
+    let longest = longest.min(powers.len());
+
+    let mut widest = 0;
+    let mut most = f64::MIN;
+    for (start, (before, after)) in std::iter::zip(&sums, &sums[longest..]).enumerate() {
+        if after - before >= most {
+            most = after - before;
+            widest = start;
+        }
+    }
+    let mut best = None;
+    let mut most = 0.0;
+    let mut start = widest;
+    for end in widest + 1..=widest + longest {
+        if sums[end - 1] <= sums[start] {
+            start = end - 1;
+        }
+        if sums[end] - sums[start] > most {
+            most = sums[end] - sums[start];
+            best = Some(first + start..first + end);
+        }
+    }
+    best
 }

@@ -5,6 +5,10 @@ use std::ops::Range;
 use crate::analysis::config::Layout;
 use crate::analysis::history::{self, History};
 use crate::analysis::window::Audio;
+use crate::dsp;
+
+/// For how many times its own span an estimate of the background may show that nothing happened.
+const TRUSTED_SPANS: u64 = 4;
 
 /// Blocks of the reference channel that may hold a pulse.
 #[derive(Clone, Debug)]
@@ -62,7 +66,7 @@ impl Search {
 
         let first = self
             .cursor
-            .saturating_sub(length.max(flank))
+            .saturating_sub(length.max(2 * flank))
             .max(history.first_block());
         let powers = history.powers(layout.reference, first..history.blocks());
         let part = |blocks: Range<u64>| {
@@ -73,6 +77,10 @@ impl Search {
         let span = |start: u64| sum(start..start + length);
         let trigger = rise(length * layout.block) * length as f64;
 
+        let highest = f64::from(dsp::highest(part(self.cursor..last + length)));
+        if self.is_as_quiet_as_before(layout, highest / rise(length * layout.block)) {
+            self.cursor = last + 1;
+        }
         while self.cursor <= last {
             let start = self.cursor;
             self.cursor += 1;
@@ -97,9 +105,26 @@ impl Search {
             let after = excess(end..end + length.min(flank));
             // The flanks of a long pulse are shorter than the pulse.
             let own = own * (flank as f64 / length as f64).min(1.0);
+            let isolated = before < 0.1 * own && after < 0.7 * own;
+            if !isolated && length <= flank {
+                // It may be a click that is a little longer than it is said to be.
+                let least = (rise(layout.block) * background).max(0.003 * power);
+                let is_loud = |block: &u64| sum(*block..block + 1) > least;
+                let near = || (start.saturating_sub(flank)..end + flank).filter(is_loud);
+                let whole = near().next().unwrap_or(start)..near().next_back().unwrap_or(end) + 1;
+                let before = excess(whole.start.saturating_sub(flank)..whole.start);
+                if before < 0.01 * own && whole.end + 2 <= end + flank {
+                    self.cursor = self.cursor.max(whole.end);
+                    return Some(Candidate {
+                        blocks: whole,
+                        isolated: true,
+                        dry: true,
+                    });
+                }
+            }
             return Some(Candidate {
                 blocks: start..end,
-                isolated: before < 0.1 * own && after < 0.7 * own,
+                isolated,
                 dry: before + after < 0.02 * own,
             });
         }
@@ -138,6 +163,14 @@ impl Search {
             passed = passed.max(highest);
         }
         (None, passed)
+    }
+
+    /// Whether the background was above `power` a moment ago, so that it need not be measured again.
+    fn is_as_quiet_as_before(&self, layout: &Layout, power: f64) -> bool {
+        self.background.is_some_and(|(valid_until, background)| {
+            power < background
+                && self.cursor < valid_until + TRUSTED_SPANS * layout.background_blocks()
+        })
     }
 
     /// The background before `block`, which depends on no later audio and so on no buffer size.

@@ -29,7 +29,7 @@ const NEEDED_FOR_SAME_SHAPE: f64 = 750e-6;
 /// Seconds. The wider its peak, the further a little blending moves a pulse.
 const MAX_BLEND: f64 = 18e-6;
 /// A pulse with larger sidelobes has false paths ahead of the direct sound.
-const SMALL_SIDELOBE: f32 = 0.04;
+const SMALL_SIDELOBE: f32 = 0.015;
 /// Seconds by which a loudspeaker may move the phase against the envelope.
 const LEAN: f64 = 120e-6;
 /// Seconds. A value that noise moves by more is of no use.
@@ -42,12 +42,22 @@ pub struct Shape {
     detector: Detector,
 }
 
+/// What follows a pulse.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Tail {
+    None,
+    /// By noise.
+    #[default]
+    Hidden,
+    /// Reverberation, ringing, or more of a pulse that is longer than `pulse-length`.
+    Present,
+}
+
 /// The pulse in one channel.
 #[derive(Default)]
 pub struct Found {
     pub arrivals: Vec<Arrival>,
-    /// Whether the channel is quiet right after the first.
-    pub is_dry: bool,
+    tail: Tail,
     /// The last position at which a pulse would have been found.
     last: f64,
 }
@@ -103,17 +113,14 @@ impl Shape {
         // What lies past the end of the audio was made up.
         let last = (window.frames().end + self.pulse.baseline_reach) as f64 - length as f64;
         arrivals.retain(|arrival| arrival.position <= last);
-        let is_dry = arrivals.first().is_some_and(|first| {
+        let tail = arrivals.first().map_or(Tail::Hidden, |first| {
             let start = (first.position as u64 / block as u64).saturating_sub(window.blocks.start);
-            is_over(
-                &powers[(start as usize).min(powers.len())..],
-                length.div_ceil(block) + 1,
-                background,
-            )
+            let from_start = &powers[(start as usize).min(powers.len())..];
+            Tail::after(from_start, length.div_ceil(block) + 1, background)
         });
         Found {
             arrivals,
-            is_dry,
+            tail,
             last,
         }
     }
@@ -129,19 +136,22 @@ impl Shape {
         let is_sharp = self.detector.is_spread()
             && self.detector.sidelobe() < SMALL_SIDELOBE
             && resolution < NEEDED_RESOLUTION;
-        // Crosstalk ahead of a pulse is no part of it.
-        let needed = if self.dry {
-            Start::Hidden
-        } else {
-            Start::Alike
+        // Where sound follows the pulse there is a room, whose direct sound may be faint. Without
+        // one, a little ahead of the pulse is what a codec has smeared.
+        let needed = match own.tail.max(found.tail) {
+            Tail::None => Start::Different,
+            Tail::Hidden => Start::Hidden,
+            Tail::Present if self.pulse.is_edge => Start::Hidden,
+            Tail::Present => Start::Alike,
         };
+        // Crosstalk ahead of a pulse is no part of it.
         let starts_alike = [own, found]
             .iter()
             .all(|found| found.arrivals[0].start >= needed);
         let is_sure = (self.dry && is_sharp)
             || starts_alike
                 && match arrival.similarity {
-                    VERY_SAME.. if self.dry && found.is_dry => true,
+                    VERY_SAME.. if self.dry && found.is_dry() => true,
                     similarity @ SAME_SHAPE.. => {
                         resolution < NEEDED_FOR_SAME_SHAPE
                             && (1.0 - similarity) * resolution < MAX_BLEND
@@ -175,6 +185,48 @@ impl Shape {
         self.detector.best_similarity(stretch, noise, planner) >= 0.85
     }
 
+    /// Whether the reference has so many other sounds around the pulse that it must be music.
+    pub fn is_in_music(&self, window: &Window) -> bool {
+        /// A sound with this share of the pulse's power (−17 dB) counts.
+        const AUDIBLE: f32 = 0.02;
+        /// Within this factor in energy, it may be the next pulse.
+        const ALIKE: f32 = 1.5;
+        const MAX_KNOCKS: usize = 1;
+        let Some(powers) = window.powers(window.layout.reference) else {
+            return false;
+        };
+        let block = window.layout.block as usize;
+        let own = (self.pulse.peak / block as u64 - window.blocks.start) as usize;
+        let near = &powers[own.saturating_sub(1)..(own + 2).min(powers.len())];
+        let least = f64::from(AUDIBLE * dsp::highest(near)) / search::rise(block as u64);
+        let reach = self.length().div_ceil(block) + 1;
+        let elsewhere = [
+            &powers[..own.saturating_sub(reach)],
+            &powers[(own + reach).min(powers.len())..],
+        ];
+        if elsewhere
+            .iter()
+            .all(|part| dsp::highest(part) < AUDIBLE * dsp::highest(near))
+        {
+            return false;
+        }
+        let background = history::background(&powers).max(least);
+        let sounds = sounds(
+            &powers,
+            background,
+            block,
+            window.layout.frames(ECHOES / 2.0) as usize,
+        );
+        let energy = |sound: &Range<usize>| powers[sound.clone()].iter().sum::<f32>();
+        let own = sounds
+            .iter()
+            .find(|sound| sound.contains(&own))
+            .map_or(0.0, energy);
+        let is_alike = |sound: &&Range<usize>| (own / ALIKE..own * ALIKE).contains(&energy(sound));
+        let pulses = sounds.iter().filter(is_alike).count();
+        sounds.len() - pulses > MAX_KNOCKS * pulses.max(1) && !self.pulse.is_edge
+    }
+
     pub fn is_only_sound(&self, window: &Window) -> bool {
         let Some(powers) = window.powers(window.layout.reference) else {
             return false;
@@ -188,15 +240,38 @@ impl Shape {
     }
 }
 
-/// Whether the sound in the first `length` of these blocks is over after them.
-fn is_over(powers: &[f32], length: usize, background: f64) -> bool {
-    const TAIL_BLOCKS: usize = 16;
-    let (own, rest) = powers.split_at(length.min(powers.len()));
-    let excess = |powers: &[f32], floor: f64| -> f64 {
-        powers.iter().map(|&power| f64::from(power) - floor).sum()
-    };
-    let tail = &rest[..TAIL_BLOCKS.min(rest.len())];
-    excess(tail, 1.4 * background) < 0.003 * excess(own, background)
+impl Tail {
+    /// After a sound in the first `length` of these blocks.
+    fn after(powers: &[f32], length: usize, background: f64) -> Self {
+        const BLOCKS: usize = 16;
+        /// Of the sound's energy.
+        const SHARE: f64 = 0.005;
+        /// How far the background's power may stray over the tail.
+        const STRAY: f64 = 0.4;
+        let (own, rest) = powers.split_at(length.min(powers.len()));
+        let excess = |powers: &[f32]| {
+            powers
+                .iter()
+                .map(|&p| f64::from(p) - background)
+                .sum::<f64>()
+        };
+        let too_much = excess(&rest[..BLOCKS.min(rest.len())]) - SHARE * excess(own);
+        let doubt = STRAY * background * BLOCKS as f64;
+        if too_much > doubt {
+            Self::Present
+        } else if too_much > -doubt {
+            Self::Hidden
+        } else {
+            Self::None
+        }
+    }
+}
+
+impl Found {
+    /// Whether the channel is quiet right after its first arrival, as far as the noise lets one see.
+    pub fn is_dry(&self) -> bool {
+        self.tail != Tail::Present
+    }
 }
 
 /// Whether a click's other edge follows `arrival` as it does in the reference. If not, `arrival`

@@ -238,7 +238,7 @@ impl Sweeps {
         Heard {
             sign: fit
                 .filter(|fit| fit.repeats || !arrivals.is_empty())
-                .map(|fit| fit.sign),
+                .and_then(|fit| fit.sign()),
             arrivals,
         }
     }
@@ -332,6 +332,7 @@ impl Sweeps {
             reference_level,
             reference_sign: heard[reference].sign,
             dry: firsts[reference].is_ok_and(|own| own.is_only_path()),
+            is_sweep: true,
             readings: window.others().map(read).collect(),
         })
     }

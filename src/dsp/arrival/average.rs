@@ -16,6 +16,8 @@ const FORGETTING: f32 = 0.96;
 const BEST_FIT: f32 = 1.5;
 /// The fit must also be this many deviations of its noise.
 const FIT_SIGMAS: f64 = 8.0;
+/// Deviations by which it must be better than the best fit upside down.
+const SIGN_SIGMAS: f64 = 4.0;
 /// Seconds around the best shift that belong to it.
 const FIT_WIDTH: f64 = 0.0007;
 /// After this many hearings in a row that do not fit, something has been moved.
@@ -42,9 +44,23 @@ impl Sign {
 pub struct Fit {
     /// Samples by which it is later.
     shift: f64,
-    pub sign: Sign,
+    sign: Sign,
+    sign_is_clear: bool,
     /// Whether there was an earlier hearing that it fits.
     pub repeats: bool,
+}
+
+impl Fit {
+    pub fn sign(&self) -> Option<Sign> {
+        self.sign_is_clear.then_some(self.sign)
+    }
+}
+
+/// The shift at which two hearings are most alike, with a negative height if one is inverted.
+#[derive(Clone, Copy)]
+struct Best {
+    lobe: Vertex,
+    sign_is_clear: bool,
 }
 
 #[derive(Default)]
@@ -71,8 +87,8 @@ impl Average {
                 ..Self::default()
             };
         }
-        let shift = best.map_or(0.0, |best| best.position);
-        let sign = best.map_or(1.0, |best| best.height.signum());
+        let shift = best.map_or(0.0, |best| best.lobe.position);
+        let sign = best.map_or(1.0, |best| best.lobe.height.signum());
         hearing.advance(shift, sign);
         match self.halves.get_mut(self.hearings % 2) {
             Some(half) => absorb(half, FORGETTING * FORGETTING, &hearing),
@@ -86,6 +102,7 @@ impl Average {
                 positive: sign > 0.0,
                 basis: self.beginnings,
             },
+            sign_is_clear: best.is_none_or(|best| best.sign_is_clear),
             repeats: best.is_some(),
         })
     }
@@ -129,8 +146,7 @@ fn absorb(sum: &mut Transfer, kept: f32, other: &Transfer) {
     std::iter::zip(&mut sum.weight, &other.weight).for_each(|(sum, new)| *sum = *sum * kept + new);
 }
 
-/// The shift at which `hearing` is most like `sum`, with a negative height if it is inverted.
-fn best_fit(hearing: &Transfer, sum: &Transfer, planner: &mut Planner) -> Option<Vertex> {
+fn best_fit(hearing: &Transfer, sum: &Transfer, planner: &mut Planner) -> Option<Best> {
     let size = Transfer::size(sum.rate);
     let bins: Vec<Complex32> = (0..sum.cross.len())
         .map(|k| {
@@ -139,20 +155,28 @@ fn best_fit(hearing: &Transfer, sum: &Transfer, planner: &mut Planner) -> Option
         })
         .collect();
     let reach = size / 4;
-    let [real, imaginary] = fft::analytic(&bins, size, planner)
-        .map(|part| [&part[size - reach..], &part[..reach]].concat());
-    let envelope = fft::magnitudes(&real, &imaginary);
+    let [real, envelope] = fft::analytic(&bins, size, -(reach as isize), 2 * reach, planner);
     let lag = (1..real.len() - 1).max_by(|&a, &b| real[a].abs().total_cmp(&real[b].abs()))?;
 
     let width = (FIT_WIDTH * f64::from(sum.rate)) as usize;
     let before = dsp::highest(&envelope[..lag.saturating_sub(width)]);
     let after = dsp::highest(envelope.get(lag + width..)?);
-    let noise = FIT_SIGMAS * response::noise_deviation(&envelope);
+    let deviation = response::noise_deviation(&envelope);
     let height = real[lag].abs();
-    (height > BEST_FIT * before.max(after) && f64::from(height) > noise).then(|| {
-        let mut start = Vertex::near(&real, lag);
-        start.position -= reach as f64;
-        let shortest_period = size as f64 / bins.len() as f64;
-        lobe::climb(&bins, size, start, shortest_period)
-    })
+    (height > BEST_FIT * before.max(after) && f64::from(height) > FIT_SIGMAS * deviation).then(
+        || {
+            let mut start = Vertex::near(&real, lag);
+            start.position -= reach as f64;
+            let shortest_period = size as f64 / bins.len() as f64;
+            let lobe = lobe::climb(&bins, size, start, shortest_period);
+            let opposite = real[lag.saturating_sub(width)..lag + width].iter();
+            let rival = opposite
+                .map(|x| -x * real[lag].signum())
+                .fold(0.0, f32::max);
+            Best {
+                lobe,
+                sign_is_clear: lobe.height.abs() - f64::from(rival) > SIGN_SIGMAS * deviation,
+            }
+        },
+    )
 }

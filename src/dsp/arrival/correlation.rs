@@ -44,16 +44,17 @@ impl<'a> Correlation<'a> {
         };
         let matched = weigh(&filter.matched);
         let tapered = filter.tapered().map(weigh);
-        let [mut real, imaginary] =
-            fft::analytic(tapered.as_ref().unwrap_or(&matched), filter.size, planner);
-        real.truncate(stretch.samples.len() - detector.length() + 1);
-        let envelope = fft::magnitudes(&real, &imaginary);
+        let finding = tapered.as_ref().unwrap_or(&matched);
+        let lags = stretch.samples.len() - detector.length() + 1;
+        let [real, envelope] = fft::analytic(finding, filter.size, 0, lags, planner);
 
         let deviation = if detector.spread || envelope.len() > MOSTLY_NOISE * detector.length() {
             response::noise_deviation(&envelope)
         } else {
             noise.sqrt() * filter.noise_gain
         };
+        // Hum counts towards a block's power, but most of it is gone with the baseline.
+        let noise = noise.min((deviation / filter.noise_gain).powi(2));
         Self {
             detector,
             filter,

@@ -140,7 +140,7 @@ impl Filter {
         let response: Vec<_> = std::iter::zip(finding, &spectrum.bins)
             .map(|(w, t)| w * t)
             .collect();
-        let skirt = fft::envelope(&response, size, planner)[..size / 2].into();
+        let skirt = fft::envelope(&response, size, size / 2, planner).into();
         let second_moment: f64 = (std::iter::zip(&matched, &spectrum.bins).enumerate())
             .map(|(k, (w, t))| f64::from((w * t).re) * (k * k) as f64)
             .sum();

@@ -201,11 +201,12 @@ impl Detector {
             / f64::from(self.template.rate)
     }
 
-    /// The largest false path that a true one brings with it. An echo in the template gives one.
+    /// The largest false path that a true one brings with it, ringing aside. An echo or noise in
+    /// the template gives one.
     pub fn sidelobe(&self) -> f32 {
         let skirt = &self.filters[0].skirt;
-        let foot = skirt.windows(2).position(|pair| pair[1] > pair[0]);
-        super::highest(&skirt[foot.unwrap_or(skirt.len())..])
+        let ringing = (select::RINGING * f64::from(self.template.rate)) as usize;
+        super::highest(skirt.get(ringing..).unwrap_or_default())
     }
 
     /// Samples in one cycle of the template's typical frequency.

@@ -124,7 +124,17 @@ impl<'a> Paths<'a> {
                 continue;
             }
             let before = highest(span, width);
-            let is_blind = hidden || before > CLEAR_VIEW * top.strength;
+            // In a narrow band a peak is so wide that a direct sound could be a shoulder on it.
+            let mut shoulder =
+                peak.lag.saturating_sub(width)..peak.lag.saturating_sub(self.samples(BUILD_UP));
+            let has_shoulder = shoulder.any(|lag| {
+                let own = response
+                    .skirt_at(lag, peak)
+                    .max(response.skirt_at(lag, &top));
+                let is_explained = onsets.iter().any(|o| o.lag.abs_diff(lag) <= width);
+                !is_explained && response.envelope[lag] - own > CLEAR_VIEW * top.strength
+            });
+            let is_blind = hidden || has_shoulder || before > CLEAR_VIEW * top.strength;
             if is_blind && !(peak.lag == top.lag && self.top_is_dry()) {
                 break;
             }
@@ -148,7 +158,7 @@ impl<'a> Paths<'a> {
         const NOISE_POWER: f64 = 1.3;
         const NOISE_SIGMAS: f64 = 4.5;
         /// Under a fainter peak, the noise would hide a whole room.
-        const TOP_SIGMAS: f64 = 12.0;
+        const TOP_SIGMAS: f64 = 20.0;
         let Self { response, top, .. } = *self;
         let reach = self.samples(NEAR);
         let near = top.lag.saturating_sub(reach)..(top.lag + reach).min(response.envelope.len());

@@ -6,11 +6,16 @@ use crate::dsp::{self, stats};
 
 /// Noise alone passes this many deviations once in about 10⁸ independent tries.
 const DETECTION_SIGMAS: f64 = 6.0;
+/// Lags that are passed over together if none of them is high enough.
+const GROUP: usize = 64;
 /// A peak ends where its skirt has fallen to this share (−26 dB).
 const PEAK_FOOT: f32 = 0.05;
 
 /// Some echo of a room reaches this share of any path that is not the direct sound.
 const SHOWS_ECHOES: f32 = 0.33;
+
+/// A room can look symmetric until paths of this share show.
+const SHOWS_ASYMMETRY: f32 = 0.18;
 
 /// A local maximum of the envelope.
 #[derive(Clone, Copy, Debug)]
@@ -54,16 +59,28 @@ impl Response {
     pub fn peaks(&self, stretch: usize, share: f32) -> Vec<Peak> {
         let noise = DETECTION_SIGMAS * self.deviation;
         let least = (share * dsp::highest(&self.envelope)).max(noise as f32);
-        let mut peaks: Vec<Peak> = (self.envelope.windows(3).enumerate())
-            .filter(|(_, e)| e[1] > least && e[1] > e[0] && e[1] >= e[2])
-            .map(|(before, e)| Peak {
-                stretch,
-                lag: before + 1,
-                position: self.start + before as i64 + 1,
-                strength: e[1],
-                confidence: 1.0 - (noise / f64::from(e[1])).powi(2),
-            })
-            .collect();
+        let mut peaks = Vec::new();
+        for (group, levels) in self.envelope.chunks(GROUP).enumerate() {
+            if dsp::highest(levels) <= least {
+                continue;
+            }
+            let first = (group * GROUP).max(1);
+            for lag in first..(group * GROUP + levels.len()).min(self.envelope.len() - 1) {
+                let strength = self.envelope[lag];
+                if strength > least
+                    && strength > self.envelope[lag - 1]
+                    && strength >= self.envelope[lag + 1]
+                {
+                    peaks.push(Peak {
+                        stretch,
+                        lag,
+                        position: self.start + lag as i64,
+                        strength,
+                        confidence: 1.0 - (noise / f64::from(strength)).powi(2),
+                    });
+                }
+            }
+        }
         if let Some(&top) = strongest(&peaks) {
             peaks.retain(|peak| !self.is_sidelobe(peak, &top));
         }
@@ -116,7 +133,7 @@ impl Response {
     /// as on a cable: gaps in the spectrum add sidelobes on both sides, and a room only on one.
     pub fn is_symmetric(&self, peak: &Peak) -> bool {
         let reach = peak.lag.min(self.envelope.len() - peak.lag - 1);
-        let allowed = 0.03 * peak.strength + 5.0 * self.deviation as f32;
+        let allowed = 0.03 * peak.strength + 4.5 * self.deviation as f32;
         // The true middle lies between two samples.
         let exceeds = |lag: usize, mirror: usize| {
             self.envelope[lag] > allowed
@@ -131,7 +148,7 @@ impl Response {
         let before = dsp::energy(&self.envelope[peak.lag - reach..peak.lag]);
         let after = dsp::energy(&self.envelope[peak.lag + 1..=peak.lag + reach]);
         let own = f64::from(peak.strength).powi(2);
-        self.least_visible() < SHOWS_ECHOES * peak.strength
+        self.least_visible() < SHOWS_ASYMMETRY * peak.strength
             && before.max(after) < 1.3 * before.min(after) + own
             && !(1..reach).any(differs)
     }

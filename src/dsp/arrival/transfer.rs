@@ -26,6 +26,8 @@ const TRUSTED_WEIGHT: f32 = 0.02;
 const AMPLE_CLARITY: f64 = 100.0;
 /// The span is this many times as long as the parts in which signal and noise are compared.
 const GATES: usize = 8;
+/// Seconds by which noise may move a lone path.
+const MAX_UNCERTAINTY: f64 = 12e-6;
 /// Paths closer than this many seconds must show as separate peaks, unless there is only one.
 const NEEDED_RESOLUTION: f64 = 280e-6;
 
@@ -117,7 +119,7 @@ impl Transfer {
                 bin / self.weight[k] * Complex32::cis((-TAU * cycles) as f32)
             })
             .collect();
-        let powers: Vec<f32> = (fft::envelope(&smeared, size, planner).iter())
+        let powers: Vec<f32> = (fft::envelope(&smeared, size, size, planner).iter())
             .map(|level| level * level)
             .collect();
         // What the noise and the late reverberation give is the same at any smear.
@@ -147,16 +149,14 @@ impl Transfer {
 
         let bins = filtered(&self.cross, &filter);
         let before = size * 3 / 8;
-        let [real, imaginary] = fft::analytic(&bins, size, planner)
-            .map(|part| [&part[size - before..], &part[..size / 8]].concat());
-        let envelope = fft::magnitudes(&real, &imaginary);
+        let [real, envelope] = fft::analytic(&bins, size, -(before as isize), size / 2, planner);
         Paths {
             rate: self.rate,
             from_music: self.from_music,
             response: Response {
                 start: -(before as i64),
                 deviation: response::noise_deviation(&envelope[size / 8..before]),
-                skirt: fft::envelope(&lone, size, planner)[..size / 2].into(),
+                skirt: fft::envelope(&lone, size, size / 2, planner).into(),
                 real,
                 envelope,
             },
@@ -243,7 +243,9 @@ impl Paths {
             return Vec::new();
         };
         if self.response.is_symmetric(&top) {
-            return vec![self.place(&top, true)];
+            let noise = self.response.deviation / f64::from(top.strength);
+            let is_exact = noise * self.half_width() < MAX_UNCERTAINTY * rate;
+            return Vec::from_iter(is_exact.then(|| self.place(&top, true)));
         }
         if self.from_music && self.half_width() > NEEDED_RESOLUTION * rate {
             return Vec::new();
@@ -296,7 +298,17 @@ impl Paths {
                 && strength > RINGING_LEVEL * highest(soon));
         let least_tail =
             (REVERBERATION * power(before)).max((TAIL * f64::from(top.strength)).powi(2));
-        stands_out && (top.lag < peak.lag + samples(ONE_PATH) || power(tail) > least_tail)
+        // A gap in the band puts the same false path on both sides of a true one.
+        let next = (peak.lag..)
+            .zip(soon)
+            .find(|(_, level)| **level == highest(soon));
+        let is_mirrored = next.is_some_and(|(lag, level)| {
+            let mirror = 2 * lag - peak.lag;
+            strength < 0.5 * level && strength < 1.3 * highest(part(mirror - 2, mirror + 3))
+        });
+        stands_out
+            && !is_mirrored
+            && (top.lag < peak.lag + samples(ONE_PATH) || power(tail) > least_tail)
     }
 
     /// Whether there is no shoulder ahead of `peak`, which in a wider band would be a path.

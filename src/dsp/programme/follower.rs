@@ -15,6 +15,9 @@ use crate::dsp::{Vertex, smoothed};
 const MAX_SLOPE: f64 = 600e-6;
 /// Slopes are tried this many cycles of the highest frequency apart, over the whole piece.
 const SLOPE_STEP: f64 = 0.7;
+/// A slope that differs from the last by more than `STEADY` must fit `BETTER`.
+const STEADY: f64 = 50e-6;
+const BETTER: f64 = 1.01;
 /// Groups on either side over which the recording's overall gain is taken.
 const GAIN_REACH: usize = 4;
 
@@ -160,7 +163,13 @@ impl<'a> Products<'a> {
                 slope += step;
                 near = [here, above, self.agreement(slope + step)];
             } else {
-                return slope + step * (Vertex::near(&near, 1).position - 1.0);
+                let top = Vertex::near(&near, 1);
+                let best = slope + step * (top.position - 1.0);
+                let usual = last.unwrap_or(0.0);
+                // One short sound fits any slope, and would then be placed wrongly.
+                let is_unfounded = (best - usual).abs() > STEADY
+                    && top.height < BETTER * f64::from(self.agreement(usual));
+                return if is_unfounded { usual } else { best };
             }
         }
     }

@@ -44,10 +44,9 @@ pub struct Piece {
 }
 
 impl Piece {
-    /// The longest reach, of `least` or more, that costs no more time.
-    pub fn reach(length: usize, least: usize) -> usize {
-        let size = (length + 2 * (least + CELL)).next_power_of_two();
-        (size - length) / 2 / CELL * CELL
+    /// The shortest reach of `least` or more that can be searched.
+    pub fn reach(least: usize) -> usize {
+        least.next_multiple_of(CELL)
     }
 
     /// Only `known` of the samples were recorded.
@@ -93,12 +92,12 @@ impl Piece {
         }
         let white = fft::synthesise(bins, size, planner);
         let energies = dsp::running_sums(white.chunks(CELL).map(dsp::energy));
-        let envelope = fft::envelope(&products, size, planner);
+        let envelope = fft::envelope(&products, size, 2 * self.reach, planner);
 
         let covered = self.length.div_ceil(CELL);
         // Silence is like nothing, whatever its rounding errors resemble.
         let least = 1e-4 * energies[energies.len() - 1] * self.length as f64 / size as f64;
-        let cells = (envelope[..2 * self.reach].chunks(CELL).enumerate())
+        let cells = (envelope.chunks(CELL).enumerate())
             .map(|(cell, near)| {
                 let middle = cell * CELL + self.length / 2;
                 let energy = energies[(cell + covered).min(energies.len() - 1)] - energies[cell];

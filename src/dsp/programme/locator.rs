@@ -14,7 +14,7 @@ use crate::dsp::fft::Planner;
 const PIECE: f64 = 0.5;
 /// Seconds of delay that are searched beyond those asked for, and in any case.
 const BEYOND: f64 = 0.5;
-const LEAST_REACH: f64 = 2.2;
+const LEAST_REACH: f64 = 2.45;
 /// The most pieces that are taken together.
 const MAX_PIECES: usize = 8;
 
@@ -38,7 +38,7 @@ impl Locator {
         let least = (largest as usize / thinner.factor + thin(BEYOND)).max(thin(LEAST_REACH));
         Self {
             piece: thin(PIECE),
-            reach: Piece::reach(thin(PIECE), least),
+            reach: Piece::reach(least),
             start: start.div_ceil(thinner.factor as u64) as i64,
             tracks: vec![VecDeque::new(); channels],
             recent: VecDeque::new(),

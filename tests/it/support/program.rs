@@ -32,35 +32,39 @@ impl Scratch {
         std::fs::read_to_string(self.path(name)).unwrap_or_default()
     }
 
-    /// Standard output and standard error of a run that must succeed.
-    #[track_caller]
-    pub fn succeed(&self, arguments: &str) -> (String, String) {
+    /// The exit status, standard output and standard error of a run.
+    pub fn run(&self, arguments: &str) -> (i32, String, String) {
         let output = self.command(arguments).output().unwrap();
         let [out, err] =
             [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-        assert!(output.status.success(), "{arguments}: {err}");
+        (output.status.code().unwrap(), out, err)
+    }
+
+    /// Standard output and standard error of a run that must succeed.
+    #[track_caller]
+    pub fn succeed(&self, arguments: &str) -> (String, String) {
+        let (status, out, err) = self.run(arguments);
+        assert_eq!(status, 0, "{arguments}: {err}");
         (out, err)
     }
 
     #[track_caller]
     pub fn fail(&self, arguments: &str, cause: &str) {
-        let output = self.command(arguments).output().unwrap();
-        let err = String::from_utf8(output.stderr).unwrap();
-        assert!(
-            !output.status.success() && err.contains(cause),
-            "{arguments}: {err}"
-        );
+        let (status, _, err) = self.run(arguments);
+        assert!(status != 0 && err.contains(cause), "{arguments}: {err}");
     }
 
     pub fn sox(&self, arguments: &str) {
-        let mut sox = Command::new("sox");
-        assert!(
-            sox.current_dir(self.0.path())
-                .arg("-V1")
-                .args(arguments.split(' '))
-                .status()
-                .unwrap()
-                .success()
-        );
+        self.tool("sox", &format!("-V1 {arguments}"));
+    }
+
+    pub fn ffmpeg(&self, arguments: &str) {
+        self.tool("ffmpeg", &format!("-v error -nostdin -y {arguments}"));
+    }
+
+    fn tool(&self, program: &str, arguments: &str) {
+        let mut tool = Command::new(program);
+        tool.current_dir(self.0.path()).args(arguments.split(' '));
+        assert!(tool.status().unwrap().success(), "{program} {arguments}");
     }
 }
