@@ -76,6 +76,7 @@ impl Analyser {
             }
             method => *method = Method::new(&layout, self.history.channels(), self.history.end()),
         }
+        self.history.keep_all();
         self.layout = layout;
         self.next_look = self.history.end() + 1;
     }
@@ -157,6 +158,7 @@ impl Analyser {
             std::iter::zip(&mut self.loudest, self.history.loudest())
                 .for_each(|(all, tick)| *all = all.max(*tick));
         }
+        let mut has_measured = false;
         while let Some(mut measurement) = match &mut self.method {
             Method::TestSignal(method) => method.next(&audio, &mut self.rejections),
             Method::Music(method) => method.next(&audio),
@@ -167,6 +169,7 @@ impl Analyser {
             self.rejections.take();
             self.loudest.fill(0.0);
             self.idle = 0;
+            has_measured = true;
         }
         let (due, memory) = match &mut self.method {
             Method::TestSignal(method) => {
@@ -177,6 +180,14 @@ impl Analyser {
             }
             Method::Music(method) => (method.due(layout), Music::memory(layout)),
         };
+        if let Method::TestSignal(method) = &self.method
+            && has_measured
+        {
+            match method.rules(layout) {
+                Some((rules, until)) => self.history.keep_only_sounds(rules, until),
+                None => self.history.keep_all(),
+            }
+        }
         if is_tick {
             self.history.forget_loudest();
         }

@@ -48,6 +48,16 @@ fn is_copy(window: &Window, pair: [usize; 2], dry: bool) -> bool {
         return false;
     };
     let mut blocks: Vec<(f32, u64)> = std::iter::zip(powers, window.blocks.clone()).collect();
+    let length = window.layout.block;
+    let is_kept = |channel, block| {
+        window
+            .history
+            .holds(channel, block * length..(block + 1) * length)
+    };
+    blocks.retain(|&(_, block)| pair.iter().all(|&channel| is_kept(channel, block)));
+    if blocks.is_empty() {
+        return false;
+    }
     blocks.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     let count = BLOCKS.min(blocks.len().div_ceil(2));
     let quietest = &blocks[..count];

@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::excerpts::{Excerpts, Rule};
 use super::meter::{LANES, Meter};
 
 /// The power of −150 dBFS, which stands in for digital silence.
@@ -30,6 +31,16 @@ pub struct History {
     end: u64,
     /// No block before this one is held.
     kept_from: u64,
+    /// For each channel, all that is left of the blocks before `whole_from`.
+    excerpts: Vec<Excerpts>,
+    whole_from: u64,
+    /// What goes into the excerpts, up to the block `thin_until`.
+    rules: Vec<Rule>,
+    thin_until: u64,
+    /// The widest of their margins, in blocks.
+    widest_margin: u64,
+    /// Whether an excerpt waits for audio.
+    has_wishes: bool,
 }
 
 impl History {
@@ -48,6 +59,12 @@ impl History {
             meter: Meter::new(channels),
             end: 0,
             kept_from: 0,
+            excerpts: (0..channels).map(|_| Excerpts::default()).collect(),
+            whole_from: 0,
+            rules: Vec::new(),
+            thin_until: 0,
+            widest_margin: 0,
+            has_wishes: false,
         }
     }
 
@@ -71,7 +88,11 @@ impl History {
     }
 
     pub fn clear(&mut self) {
-        (self.end, self.kept_from) = (0, 0);
+        self.end = 0;
+        self.kept_from = 0;
+        self.whole_from = 0;
+        self.thin_until = 0;
+        self.excerpts.fill_with(Excerpts::default);
         self.pieces.clear();
         self.meter.restart();
         self.unfinished.clear();
@@ -104,7 +125,15 @@ impl History {
     /// Lets go of the audio before `frame`, and of what no longer fits.
     pub fn release_before(&mut self, frame: u64) {
         self.kept_from = self.first_block().max(frame / self.block());
+        self.drop_pieces_before(self.kept_from);
         let oldest = self.kept_from * self.block();
+        self.excerpts
+            .iter_mut()
+            .for_each(|excerpts| excerpts.release_before(oldest));
+    }
+
+    fn drop_pieces_before(&mut self, block: u64) {
+        let oldest = block * self.block();
         while (self.pieces.get(1)).is_some_and(|(start, _)| *start <= oldest) {
             self.pieces.pop_front();
         }
@@ -129,7 +158,8 @@ impl History {
         let mut frames = &rest[..rest.len().min(most as usize * self.channels)];
         let count = (frames.len() / self.channels) as u64;
         let stride = self.block * self.channels;
-        let mut slot = (self.blocks() % self.capacity as u64) as usize;
+        let first = self.blocks();
+        let mut slot = (first % self.capacity as u64) as usize;
         self.end += count;
         if !self.unfinished.is_empty() {
             let missing = stride - self.unfinished.len();
@@ -150,6 +180,7 @@ impl History {
         self.meter
             .measure(whole, self.block, &mut self.powers, slot);
         self.unfinished.extend(rest);
+        self.note_sounds(first, false);
         count
     }
 
@@ -172,25 +203,98 @@ impl History {
         self.meter.forget_loudest();
     }
 
-    /// One channel's samples. `frames` must lie in complete blocks that are held.
+    /// Up to the frame `until`, keeps only what `rules` say of each channel, and the newest blocks.
+    pub fn keep_only_sounds(&mut self, rules: Vec<Rule>, until: u64) {
+        let goes_on = self.whole_from < self.thin_until;
+        self.thin_until = until / self.block();
+        let margins = rules.iter().map(|rule| rule.margin.div_ceil(self.block()));
+        self.widest_margin = margins.max().unwrap_or(0);
+        self.rules = rules;
+        if !goes_on {
+            self.whole_from = self.whole_from.max(self.first_block());
+            self.note_sounds(self.whole_from, true);
+        }
+    }
+
+    /// Keeps all the audio again, from the newest blocks on.
+    pub fn keep_all(&mut self) {
+        self.thin_until = 0;
+    }
+
+    /// Marks the sounds from the block `first` on for keeping, and lets go of the rest.
+    fn note_sounds(&mut self, first: u64, in_every_channel: bool) {
+        if self.whole_from >= self.thin_until {
+            return;
+        }
+        let block = self.block();
+        let blocks = self.blocks();
+        let loud = std::iter::zip(&self.rules, self.meter.loudest()).enumerate();
+        for (channel, (rule, _)) in
+            loud.filter(|(_, (rule, loudest))| in_every_channel || **loudest > rule.threshold)
+        {
+            let ring = &self.powers[channel * self.capacity..][..self.capacity];
+            let (wrapped, from_first) = ring.split_at((first % self.capacity as u64) as usize);
+            for (at, power) in (first..blocks).zip(from_first.iter().chain(wrapped)) {
+                if *power > rule.threshold {
+                    let near =
+                        (at * block).saturating_sub(rule.margin)..(at + 1) * block + rule.margin;
+                    self.excerpts[channel].want(near);
+                    self.has_wishes = true;
+                }
+            }
+        }
+        // A sound that is yet to come may want its margin.
+        let settled = blocks
+            .saturating_sub(self.widest_margin)
+            .min(self.thin_until);
+        if settled <= self.whole_from {
+            return;
+        }
+        if std::mem::take(&mut self.has_wishes) {
+            let waiting = self
+                .excerpts
+                .iter_mut()
+                .enumerate()
+                .filter(|(_, e)| e.is_waiting());
+            for (channel, excerpts) in waiting {
+                excerpts.copy(
+                    self.whole_from * block..settled * block,
+                    |frames, samples| {
+                        column(&self.pieces, self.channels, channel, frames, samples);
+                    },
+                );
+                self.has_wishes |= excerpts.is_waiting();
+            }
+        }
+        self.whole_from = settled;
+        self.drop_pieces_before(settled);
+    }
+
+    /// Whether these frames of a channel were kept. They must not be before the first block.
+    pub fn holds(&self, channel: usize, frames: Range<u64>) -> bool {
+        let thinned = frames.start..frames.end.min(self.whole_from * self.block());
+        thinned.is_empty() || self.excerpts[channel].holds(&thinned)
+    }
+
+    /// One channel's samples, with silence for those that were not kept. `frames` must lie in
+    /// complete blocks, from the first on.
     pub fn read(&self, channel: usize, frames: Range<u64>) -> Vec<f32> {
         debug_assert!(
             frames.start >= self.first_block() * self.block()
                 && frames.end <= self.blocks() * self.block()
         );
-        let first = self
-            .pieces
-            .partition_point(|(start, _)| *start <= frames.start)
-            .saturating_sub(1);
-        let parts = self.pieces.range(first..).map(|(start, piece)| {
-            &(**piece).as_ref()[frames.start.saturating_sub(*start) as usize * self.channels..]
-        });
+        let end = frames.end.max(frames.start);
+        let whole_from = (self.whole_from * self.block()).clamp(frames.start, end);
+        let mut samples = Vec::with_capacity((end - frames.start) as usize);
+        self.excerpts[channel].read(frames.start..whole_from, &mut samples);
         column(
-            parts,
+            &self.pieces,
             self.channels,
             channel,
-            frames.end.saturating_sub(frames.start),
-        )
+            whole_from..end,
+            &mut samples,
+        );
+        samples
     }
 
     /// One channel's block powers; not finite where a sample is not. `blocks` must be held.
@@ -204,23 +308,26 @@ impl History {
     }
 }
 
-/// One channel of the first `count` frames in `parts`.
-fn column<'a>(
-    mut parts: impl Iterator<Item = &'a [f32]>,
+/// Appends these frames of one channel to `samples`.
+fn column(
+    pieces: &VecDeque<(u64, Frames)>,
     channels: usize,
     channel: usize,
-    count: u64,
-) -> Vec<f32> {
-    let mut values = vec![0.0; count as usize];
-    let mut unfilled = values.as_mut_slice();
-    while let Some(part) = parts.next().filter(|_| !unfilled.is_empty()) {
-        let (filled, rest) = unfilled.split_at_mut(unfilled.len().min(part.len() / channels));
-        for (row, value) in filled.iter_mut().enumerate() {
-            *value = part[row * channels + channel];
+    mut frames: Range<u64>,
+    samples: &mut Vec<f32>,
+) {
+    let first = pieces.partition_point(|(start, _)| *start <= frames.start);
+    for (start, piece) in pieces.range(first.saturating_sub(1)..) {
+        if frames.is_empty() {
+            break;
         }
-        unfilled = rest;
+        let rest = &(**piece).as_ref()[(frames.start - start) as usize * channels..];
+        let rows = rest
+            .chunks_exact(channels)
+            .take((frames.end - frames.start) as usize);
+        frames.start += rows.len() as u64;
+        samples.extend(rows.map(|row| row[channel]));
     }
-    values
 }
 
 /// The power of the background among `powers`, pulses and their reverberation aside.

@@ -1,6 +1,7 @@
 //! Takes each channel's power in each block. This is the only code that touches every sample.
 
 use multiversion::multiversion;
+use multiversion::target::target_cfg_f;
 
 use crate::pcm::MAX_CHANNELS;
 
@@ -56,15 +57,16 @@ impl Meter {
         block: usize,
         rings: &mut [f32],
         slot: usize,
+        fused: bool,
     ) {
         let capacity = rings.len() / self.channels;
         let mut slot = slot % capacity;
         let scale = (block as f32).recip();
         for samples in frames.chunks_exact(block * self.channels) {
             let [sum, square] = if WIDTH <= LANES {
-                folded_sums::<WIDTH>(samples)
+                folded_sums::<WIDTH>(samples, fused)
             } else {
-                any_sums(samples, self.channels)
+                any_sums(samples, self.channels, fused)
             };
             let last = self.means.get_or_insert_with(|| {
                 std::array::from_fn(|channel| sum.get(channel).map_or(0.0, |sum| sum * scale))
@@ -92,25 +94,32 @@ impl Meter {
 
 #[multiversion(targets("x86_64+avx512f+avx512vl+fma", "x86_64+avx2+fma"))]
 fn measure(meter: &mut Meter, frames: &[f32], block: usize, rings: &mut [f32], slot: usize) {
+    // Without the instruction, a fused multiplication would be a slow call.
+    let fused = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
     match meter.channels {
-        2 => meter.measure_as::<2>(frames, block, rings, slot),
-        4 => meter.measure_as::<4>(frames, block, rings, slot),
-        8 => meter.measure_as::<8>(frames, block, rings, slot),
-        16 => meter.measure_as::<16>(frames, block, rings, slot),
-        32 => meter.measure_as::<32>(frames, block, rings, slot),
-        _ => meter.measure_as::<MAX_CHANNELS>(frames, block, rings, slot),
+        2 => meter.measure_as::<2>(frames, block, rings, slot, fused),
+        4 => meter.measure_as::<4>(frames, block, rings, slot, fused),
+        8 => meter.measure_as::<8>(frames, block, rings, slot, fused),
+        16 => meter.measure_as::<16>(frames, block, rings, slot, fused),
+        32 => meter.measure_as::<32>(frames, block, rings, slot, fused),
+        _ => meter.measure_as::<MAX_CHANNELS>(frames, block, rings, slot, fused),
     }
 }
 
 /// The sum and the sum of squares in each lane, over every `step`th of `vectors`.
 #[inline(always)]
-fn lane_sums(vectors: &[[f32; LANES]], step: usize) -> [[f32; LANES]; 2] {
-    let mut sum = [0.0f32; LANES];
-    let mut square = [0.0f32; LANES];
+fn lane_sums<const N: usize>(vectors: &[[f32; N]], step: usize, fused: bool) -> [[f32; N]; 2] {
+    let mut sum = [0.0f32; N];
+    let mut square = [0.0f32; N];
     for vector in vectors.iter().step_by(step) {
-        for lane in 0..LANES {
-            sum[lane] += vector[lane];
-            square[lane] += vector[lane] * vector[lane];
+        for lane in 0..N {
+            let sample = vector[lane];
+            sum[lane] += sample;
+            square[lane] = if fused {
+                sample.mul_add(sample, square[lane])
+            } else {
+                sample * sample + square[lane]
+            };
         }
     }
     // Without this fence the code that follows keeps the loop above from using vectors.
@@ -119,29 +128,45 @@ fn lane_sums(vectors: &[[f32; LANES]], step: usize) -> [[f32; LANES]; 2] {
 
 /// For a number of channels that divides `LANES`, so that a lane keeps its channel.
 #[inline(always)]
-fn folded_sums<const CHANNELS: usize>(samples: &[f32]) -> [[f32; CHANNELS]; 2] {
-    let mut halves = lane_sums(samples.as_chunks().0, 1);
-    for lanes in &mut halves {
-        for width in [16, 8, 4, 2] {
-            if width >= CHANNELS {
-                for lane in 0..width {
-                    lanes[lane] += lanes[lane + width];
-                }
-            }
+fn folded_sums<const CHANNELS: usize>(samples: &[f32], fused: bool) -> [[f32; CHANNELS]; 2] {
+    // Twice the lanes, so that no addition waits for the one before.
+    let [sum, square] = lane_sums::<{ 2 * LANES }>(samples.as_chunks().0, 1, fused);
+    [fold(sum), fold(square)]
+}
+
+#[inline(always)]
+fn fold<const CHANNELS: usize>(lanes: [f32; 2 * LANES]) -> [f32; CHANNELS] {
+    const NARROW: usize = 8;
+    let mut totals = [0.0; CHANNELS];
+    if CHANNELS >= NARROW {
+        for frame in lanes.as_chunks::<CHANNELS>().0 {
+            std::iter::zip(&mut totals, frame).for_each(|(total, lane)| *total += lane);
+        }
+    } else {
+        let mut narrow = [0.0; NARROW];
+        for part in lanes.as_chunks::<NARROW>().0 {
+            std::iter::zip(&mut narrow, part).for_each(|(total, lane)| *total += lane);
+        }
+        for frame in narrow.as_chunks::<CHANNELS>().0 {
+            std::iter::zip(&mut totals, frame).for_each(|(total, lane)| *total += lane);
         }
     }
-    [0, 1].map(|half| std::array::from_fn(|channel| halves[half][channel]))
+    totals
 }
 
 /// The block is read as rows of whole frames and whole vectors, so that a lane keeps its channel.
 #[inline(always)]
-fn any_sums<const WIDTH: usize>(samples: &[f32], channels: usize) -> [[f32; WIDTH]; 2] {
+fn any_sums<const WIDTH: usize>(
+    samples: &[f32],
+    channels: usize,
+    fused: bool,
+) -> [[f32; WIDTH]; 2] {
     let strips = channels >> channels.trailing_zeros().min(LANES.trailing_zeros());
     let vectors = samples.as_chunks::<LANES>().0;
     let mut totals = [[0.0f32; WIDTH]; 2];
     let mut channel = 0;
     for strip in 0..strips {
-        let halves = lane_sums(&vectors[strip..], strips);
+        let halves = lane_sums(&vectors[strip..], strips, fused);
         let mut lane = 0;
         while lane < LANES {
             let run = (LANES - lane).min(channels - channel);

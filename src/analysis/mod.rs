@@ -5,6 +5,7 @@ pub mod config;
 mod copies;
 mod crosstalk;
 pub mod diagnosis;
+mod excerpts;
 pub mod history;
 pub mod measurement;
 mod meter;

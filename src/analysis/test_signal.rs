@@ -4,6 +4,7 @@
 use super::Detection;
 use super::config::Layout;
 use super::diagnosis::Rejections;
+use super::excerpts::Rule;
 use super::measurement::{Finding, Measurement};
 use super::numbering::Numbering;
 use super::pulses::Pulses;
@@ -13,6 +14,7 @@ use super::window::Audio;
 
 /// Seconds after a short pulse in which no sweep is looked for, since that search costs the most.
 const SWEEP_HOLIDAY: f64 = 3.5;
+const TICKS_BETWEEN_JUDGEMENTS: u64 = 8;
 /// Seconds that a short pulse lasts at most.
 const SHORT_PULSE: f64 = 0.02;
 
@@ -76,6 +78,14 @@ impl TestSignal {
         }
     }
 
+    /// After a measurement: what to keep of each channel, and up to which frame, unless it is all.
+    pub fn rules(&self, layout: &Layout) -> Option<(Vec<Rule>, u64)> {
+        let until = self
+            .no_sweep_until
+            .checked_sub(Sweeps::longest_memory(layout))?;
+        Some((self.pulses.rules(layout).filter(|_| !layout.lossy)?, until))
+    }
+
     pub fn next(&mut self, audio: &Audio, rejections: &mut Rejections) -> Option<Measurement> {
         let mut measurement = match audio.layout.detection {
             Detection::Correlation => {
@@ -129,8 +139,17 @@ impl TestSignal {
     pub fn find_unpaired(&mut self, audio: &Audio, findings: &mut Vec<Finding>) {
         let layout = audio.layout;
         self.unpaired.listen(audio, audio.history.loudest());
+        let now = audio.history.end();
+        if !audio.ended && !(now / layout.tick).is_multiple_of(TICKS_BETWEEN_JUDGEMENTS) {
+            return;
+        }
         let undecided = layout.latency(true) + layout.half_window + layout.overhang();
-        let settled = audio.history.end().saturating_sub(undecided);
+        // At the end, a pulse whose reference pulse was cut off is not to blame.
+        let settled = now.saturating_sub(if audio.ended {
+            layout.half_window + layout.overhang()
+        } else {
+            undecided
+        });
         self.unpaired.judge(audio, settled, findings);
     }
 }

@@ -46,6 +46,8 @@ pub struct Unpaired {
     channels: Vec<Channel>,
     /// The windows of the last measurements.
     windows: VecDeque<Range<u64>>,
+    /// The sounds before this frame have been compared with all windows.
+    judged: u64,
 }
 
 impl Unpaired {
@@ -87,8 +89,7 @@ impl Unpaired {
                 continue;
             }
             for sound in channel.waiting.iter_mut().rev() {
-                if sound.frame + 2 * near + layout.half_window < settled && channel.usual.is_none()
-                {
+                if sound.frame < self.judged && channel.usual.is_none() {
                     break;
                 }
                 sound.in_window |= self.windows.iter().any(|w| w.contains(&sound.frame));
@@ -112,6 +113,7 @@ impl Unpaired {
                 }
             }
         }
+        self.judged = settled;
         while self.windows.front().is_some_and(|w| w.end < settled) {
             self.windows.pop_front();
         }

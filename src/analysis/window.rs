@@ -69,6 +69,14 @@ impl Window<'_> {
         (finite && !powers.is_empty()).then_some(powers)
     }
 
+    /// Whether the part of `frames` that lies in the window was kept.
+    pub fn holds(&self, channel: usize, frames: Range<i64>) -> bool {
+        let held = self.frames();
+        let inside = |frame: i64| frame.clamp(held.start as i64, held.end as i64) as u64;
+        self.history
+            .holds(channel, inside(frames.start)..inside(frames.end))
+    }
+
     /// Reads `frames`. Audio outside the window counts as the nearest sample in it.
     pub fn read(&self, channel: usize, frames: Range<i64>) -> Vec<f32> {
         let held = self.frames();

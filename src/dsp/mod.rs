@@ -40,7 +40,8 @@ pub fn dot(first: &[f32], second: &[f32]) -> f32 {
 /// Fades `length` samples in at the start and out at the end.
 pub fn fade_ends(samples: &mut [f32], length: usize) {
     for n in 0..length.min(samples.len() / 2) {
-        let gain = smooth_step((n + 1) as f64 / (length + 1) as f64) as f32;
+        let progress = (n + 1) as f32 / (length + 1) as f32;
+        let gain = progress * progress * (3.0 - 2.0 * progress);
         samples[n] *= gain;
         samples[samples.len() - 1 - n] *= gain;
     }

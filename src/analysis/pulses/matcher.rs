@@ -14,6 +14,8 @@ use crate::dsp::fft::Planner;
 pub struct Match {
     pub measurement: Measurement,
     shape: Shape,
+    /// Each channel's [`Found::quiet_below`], if all are plain cables.
+    quiet_below: Option<Vec<f32>>,
     all: Arrivals,
     firsts: Vec<Result<Arrival, Blank>>,
 }
@@ -29,6 +31,8 @@ pub struct Matcher {
     /// The last other sound since then. If it comes again, it is the new test pulse.
     stranger: Option<Shape>,
     crosstalk: Crosstalk,
+    /// That of the last test pulse.
+    pub quiet_below: Option<Vec<f32>>,
 }
 
 impl Matcher {
@@ -44,6 +48,11 @@ impl Matcher {
     /// The length in frames of the last test pulse.
     pub fn length(&self) -> u64 {
         (self.known.as_ref()).map_or(0, |known| known.length() as u64)
+    }
+
+    /// Frames on each side of a sound that are read to find that pulse in it.
+    pub fn reach(&self) -> u64 {
+        self.known.as_ref().map_or(0, Shape::reach)
     }
 
     /// Measures `window`, unless the pulse is an echo, crosstalk or damaged.
@@ -105,6 +114,9 @@ impl Matcher {
                 is_sweep: false,
                 readings: window.others().map(read).collect(),
             },
+            quiet_below: (found.iter())
+                .map(|found| found.quiet_below.filter(|_| found.is_dry()))
+                .collect(),
             shape,
             all,
             firsts,
@@ -118,6 +130,7 @@ impl Matcher {
             shape,
             all,
             firsts,
+            quiet_below,
         } = found;
         let since_known =
             (self.known.as_ref()).and_then(|k| shape.pulse.peak.checked_sub(k.pulse.peak));
@@ -140,6 +153,7 @@ impl Matcher {
         for (channel, first) in firsts.iter().enumerate() {
             self.crosstalk.learn(&all, channel, first.as_ref().ok());
         }
+        self.quiet_below = quiet_below;
         self.known = Some(shape);
         self.interval = since_known;
         self.stranger = None;

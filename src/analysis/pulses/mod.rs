@@ -14,6 +14,7 @@ use self::search::{Candidate, Search};
 use super::Detection;
 use super::config::Layout;
 use super::diagnosis::{Rejection, Rejections};
+use super::excerpts::Rule;
 use super::measurement::{Blank, Measurement};
 use super::window::{Audio, Window};
 
@@ -74,6 +75,29 @@ impl Pulses {
     pub fn memory(&self, layout: &Layout, now: u64) -> u64 {
         let next = (self.search.cursor * layout.block).min(now);
         now - next + layout.lookback()
+    }
+
+    /// What the next pulse needs of each channel, if it is as clean as the last.
+    pub fn rules(&self, layout: &Layout) -> Option<Vec<Rule>> {
+        let for_any = self.matcher.reach();
+        let for_reference = layout.overhang();
+        let rule = |(channel, &threshold): (usize, &f32)| Rule {
+            threshold,
+            margin: for_any.max(if channel == layout.reference {
+                for_reference
+            } else {
+                0
+            }),
+        };
+        Some(
+            self.matcher
+                .quiet_below
+                .as_ref()?
+                .iter()
+                .enumerate()
+                .map(rule)
+                .collect(),
+        )
     }
 
     /// The length in frames of the last pulse.

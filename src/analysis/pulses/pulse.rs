@@ -41,6 +41,9 @@ impl Pulse {
         );
         let held = window.frames();
         let around = span.start as i64 - flank as i64..(span.end + flank / 2) as i64;
+        if !window.holds(layout.reference, around.clone()) {
+            return None;
+        }
         let quiet = flank as usize / 2;
 
         let mut best: Option<(f64, u64, f64, Stretch)> = None;

@@ -19,6 +19,8 @@ const LONG_PULSE_BLOCKS: usize = 8;
 const ECHOES: f64 = 0.05;
 /// A sound with this share of the loudest block's power (−33 dB) may matter.
 const FAINT: f64 = 5e-4;
+/// The share of the least visible power that leaves room for the next estimate to differ.
+const QUIET: f64 = 0.8;
 /// Similarities from which two waveforms are the same one, and the very same.
 const SAME_SHAPE: f64 = 0.9;
 const VERY_SAME: f64 = 0.99;
@@ -58,6 +60,8 @@ enum Tail {
 pub struct Found {
     pub arrivals: Vec<Arrival>,
     tail: Tail,
+    /// The power below which no block was read. `None` if all were.
+    pub quiet_below: Option<f32>,
     /// The last position at which a pulse would have been found.
     last: f64,
 }
@@ -95,19 +99,32 @@ impl Shape {
         let length = self.length();
         let mut parts = sounds(&powers, background, block, length);
         let visible = search::rise(block as u64) * background;
-        let may_hide_a_sound = visible > FAINT * f64::from(dsp::highest(&powers));
-        if self.detector.is_spread()
+        let highest = |part: &Range<usize>| f64::from(dsp::highest(&powers[part.clone()]));
+        let loudest = parts.iter().map(highest).fold(0.0, f64::max);
+        let may_hide_a_sound = visible > FAINT * loudest;
+        let needs_all = self.detector.is_spread()
             || length >= LONG_PULSE_BLOCKS * block
             || parts.len() > MAX_SOUNDS
-            || (may_hide_a_sound && !parts.is_empty())
-        {
+            || (may_hide_a_sound && !parts.is_empty());
+        if needs_all {
             parts.clear();
             parts.push(0..powers.len());
         }
         let frame = |block: usize| (window.blocks.start + block as u64) * window.layout.block;
-        let stretches = (parts.into_iter())
-            .map(|part| self.read(window, channel, frame(part.start)..frame(part.end)))
-            .collect();
+        let mut stretches = Vec::with_capacity(parts.len());
+        for part in parts {
+            let frames = self.around(frame(part.start)..frame(part.end));
+            let reach = self.pulse.baseline_reach as i64;
+            if window.holds(channel, frames.start - reach..frames.end + reach) {
+                let mut stretch = window.read_clean(channel, frames, self.pulse.baseline_reach);
+                if !needs_all {
+                    trim(&mut stretch, self.margin(), background);
+                }
+                stretches.push(stretch);
+            } else if highest(&part) > FAINT * loudest {
+                return Found::default();
+            }
+        }
         let mut arrivals =
             (self.detector).arrivals(stretches, background, self.pulse.start as i64, planner);
         // What lies past the end of the audio was made up.
@@ -121,6 +138,7 @@ impl Shape {
         Found {
             arrivals,
             tail,
+            quiet_below: (!needs_all).then_some((QUIET * visible) as f32),
             last,
         }
     }
@@ -164,15 +182,23 @@ impl Shape {
             && (!self.pulse.is_edge || has_same_edges(own, found, arrival, rate))
     }
 
-    /// `frames` with room for the template to slide over the sound in them.
-    fn read(&self, window: &Window, channel: usize, frames: Range<u64>) -> Stretch {
-        let margin = if self.detector.is_spread() {
+    /// Frames on each side of a sound that the template needs to slide over it.
+    fn margin(&self) -> usize {
+        if self.detector.is_spread() {
             8
         } else {
-            self.length() as i64 * 5 / 8 + 4
-        };
-        let wider = frames.start as i64 - margin..frames.end as i64 + margin;
-        window.read_clean(channel, wider, self.pulse.baseline_reach)
+            self.length() * 5 / 8 + 4
+        }
+    }
+
+    /// Frames on each side of a sound that are read, with some to spare for a longer pulse.
+    pub fn reach(&self) -> u64 {
+        (self.margin() + self.length() / 4) as u64 + self.pulse.baseline_reach
+    }
+
+    fn around(&self, frames: Range<u64>) -> Range<i64> {
+        let margin = self.margin() as i64;
+        frames.start as i64 - margin..frames.end as i64 + margin
     }
 
     /// Whether `other`, which is in `window`, is this pulse again.
@@ -180,7 +206,11 @@ impl Shape {
         let length = other.length().max(self.length()) as u64;
         let start = other.pulse.start;
         let frames = start.saturating_sub(length / 2)..start + length * 3 / 2;
-        let stretch = self.read(window, window.layout.reference, frames);
+        let stretch = window.read_clean(
+            window.layout.reference,
+            self.around(frames),
+            self.pulse.baseline_reach,
+        );
         let noise = other.pulse.template.noise;
         self.detector.best_similarity(stretch, noise, planner) >= 0.85
     }
@@ -274,6 +304,24 @@ impl Found {
     }
 }
 
+/// Cuts `stretch` to `margin` samples around its sound, which often halves its transform.
+fn trim(stretch: &mut Stretch, margin: usize, noise: f64) {
+    const SIGMAS: f64 = 5.0;
+    let least = (SIGMAS * noise.sqrt()) as f32;
+    let is_sound = |sample: &f32| sample.abs() > least;
+    let samples = &mut stretch.samples;
+    if let Some((first, last)) = samples
+        .iter()
+        .position(is_sound)
+        .zip(samples.iter().rposition(is_sound))
+    {
+        let from = first.saturating_sub(margin);
+        samples.truncate(last + 1 + margin);
+        samples.drain(..from);
+        stretch.start += from as i64;
+    }
+}
+
 /// Whether a click's other edge follows `arrival` as it does in the reference. If not, `arrival`
 /// may be that other edge.
 fn has_same_edges(own: &Found, found: &Found, arrival: &Arrival, rate: f64) -> bool {
@@ -290,11 +338,15 @@ fn has_same_edges(own: &Found, found: &Found, arrival: &Arrival, rate: f64) -> b
 
 /// The runs of blocks that stand out, joined where a pulse of `length` frames could span them.
 fn sounds(powers: &[f32], background: f64, block: usize, length: usize) -> Vec<Range<usize>> {
+    const GROUP: usize = 32;
     let least = (search::rise(block as u64) * background) as f32;
     let mut runs: Vec<Range<usize>> = Vec::new();
-    let loud_groups =
-        (powers.chunks(16).enumerate()).filter(|(_, group)| dsp::highest(group) > least);
-    let blocks = loud_groups.flat_map(|(number, group)| (16 * number..).zip(group));
+    let loud_groups = (powers.chunks(GROUP).enumerate()).filter(|(_, group)| {
+        group
+            .iter()
+            .fold(false, |any, &power| any | (power > least))
+    });
+    let blocks = loud_groups.flat_map(|(number, group)| (GROUP * number..).zip(group));
     for (index, _) in blocks.filter(|(_, power)| **power > least) {
         match runs.last_mut() {
             Some(run) if (index - run.end) * block <= 2 * length => run.end = index + 1,

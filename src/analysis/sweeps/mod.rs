@@ -28,6 +28,9 @@ const REVERBERATION: f64 = 1.5;
 /// Seconds without the sweep, after which its other forms are sought again.
 const LOYALTY: f64 = 10.0;
 
+/// One hop in so many is searched although it seems to hold only noise, since rumble can hide a sweep.
+const LOOK_ANYWAY: u64 = 11;
+
 /// The first arrivals of one sweep in one channel.
 #[derive(Clone, Default)]
 struct Heard {
@@ -161,11 +164,19 @@ impl Sweeps {
     /// The form that fits the reference best, of a sweep that starts within `starts`.
     fn hear_reference(&mut self, audio: &Audio, starts: Range<u64>) -> Option<(usize, Hearing)> {
         let layout = audio.layout;
+        let usual = (self.last).filter(|(_, start)| starts.start < start + layout.frames(LOYALTY));
+        let from = starts.start as i64 - layout.frames(LEAD) as i64;
+        let around = from.max(0) as u64..starts.end + longest(layout) + layout.frames(ECHOES);
+        let looks_anyway = (starts.start / layout.frames(HOP) + 1).is_multiple_of(LOOK_ANYWAY);
+        if usual.is_none()
+            && !looks_anyway
+            && !has_lasting_sound(&audio.window(around, starts.start))
+        {
+            return None;
+        }
         if self.forms.is_empty() {
             self.forms = KnownSweep::all(layout, &mut self.planner);
         }
-        let usual = (self.last).filter(|(_, start)| starts.start < start + layout.frames(LOYALTY));
-        let from = starts.start as i64 - layout.frames(LEAD) as i64;
         let hear = |(form, sweep): (usize, &mut KnownSweep)| {
             let to = starts.end + layout.frames(ECHOES) + sweep.length();
             let window = audio.window(from.max(0) as u64..to, starts.start);
@@ -336,6 +347,22 @@ impl Sweeps {
             readings: window.others().map(read).collect(),
         })
     }
+}
+
+/// Whether the reference is louder for a good part of a sweep's length than at some other time.
+fn has_lasting_sound(window: &Window) -> bool {
+    const PART: f64 = 0.04;
+    const LOUDER: f32 = 1.3;
+    let layout = window.layout;
+    let Some(mut powers) = window.powers(layout.reference) else {
+        return false;
+    };
+    let part = (layout.frames(PART) / layout.block) as usize;
+    let median = |powers: &mut [f32]| *powers.select_nth_unstable_by(part / 2, f32::total_cmp).1;
+    let medians: Vec<f32> = powers.chunks_exact_mut(part).map(median).collect();
+    medians
+        .iter()
+        .any(|median| dsp::highest(&medians) > LOUDER * median)
 }
 
 /// The frame up to which the audio is needed for the sweep that starts at `start`.

@@ -124,12 +124,12 @@ impl<'a> Correlation<'a> {
         let period = TAU / self.filter.rms_frequency;
         let reach = (0.6 * period).ceil() as usize + 1;
         let near = peak.lag.saturating_sub(reach).max(1)..(peak.lag + reach).min(real.len() - 1);
-        let mut lobes: Vec<(usize, f64)> = near
-            .filter_map(|n| {
-                let [before, at, after] = [n - 1, n, n + 1].map(|m| real[n].signum() * real[m]);
-                (at > before && at >= after).then(|| (n, Vertex::near(real, n).height.abs()))
-            })
-            .collect();
+        let is_crest = |&n: &usize| {
+            let [before, at, after] = [real[n - 1], real[n], real[n + 1]];
+            (at > 0.0 && at > before && at >= after) || (at < 0.0 && at < before && at <= after)
+        };
+        let lobe = |n: usize| (n, Vertex::near(real, n).height.abs());
+        let mut lobes: Vec<(usize, f64)> = near.filter(is_crest).map(lobe).collect();
         lobes.sort_by(|a, b| b.1.total_cmp(&a.1));
         let &(lag, height) = lobes.first()?;
         let own_noise = self.detector.template.noise.sqrt() * self.filter.noise_gain;

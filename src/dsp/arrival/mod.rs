@@ -157,7 +157,7 @@ impl Detector {
         let length = template.samples.len();
         let total = energy(&template.samples);
         // Twice the length and more, which is the size that a lone pulse will need.
-        let size = (length * 5 / 2 + 32).next_power_of_two();
+        let size = (length * 9 / 4 + 8).next_power_of_two();
         let spectrum = filter::Spectrum::new(&template, size, planner);
         let spread = spectrum.bandwidth() * duration(&template.samples) > SPREAD_TIME_BANDWIDTH;
         let energy = (total - template.noise * length as f64).max(0.1 * total);
