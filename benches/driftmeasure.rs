@@ -1,10 +1,12 @@
-//! The analyser on one second of audio with one pulse, in buffers of 10 ms.
+//! The analyser on one second of audio with one pulse, and on ten of music, in buffers of 10 ms.
 
 use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use gstaudiosync::analysis::Detection;
 use gstaudiosync::analysis::analyser::Analyser;
 use gstaudiosync::analysis::config::{Config, Layout};
+use gstaudiosync::analysis::measurement::Finding;
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::dsp::signal;
 
@@ -22,10 +24,17 @@ fn one_second(rate: u32, channels: usize, wave: &[f32]) -> Vec<Arc<[f32]>> {
             track
         })
         .collect();
-    let frames: Vec<f32> = (0..rate as usize)
+    in_buffers(&tracks, rate)
+}
+
+fn in_buffers(tracks: &[Vec<f32>], rate: u32) -> Vec<Arc<[f32]>> {
+    let frames: Vec<f32> = (0..tracks[0].len())
         .flat_map(|n| tracks.iter().map(move |t| t[n]))
         .collect();
-    frames.chunks(frames.len() / 100).map(Arc::from).collect()
+    frames
+        .chunks(tracks.len() * rate as usize / 100)
+        .map(Arc::from)
+        .collect()
 }
 
 fn analyse(criterion: &mut Criterion) {
@@ -69,5 +78,51 @@ fn analyse(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, analyse);
+/// Noise stands in for music. Every channel has echoes and a drifting clock, which costs the most.
+fn follow_music(criterion: &mut Criterion) {
+    const RATE: u32 = 48_000;
+    const CHANNELS: usize = 8;
+    const SECONDS: usize = 10;
+    let frames = SECONDS * RATE as usize;
+    let mut random = Random::new(1);
+    let music: Vec<f32> = (0..frames).map(|_| 0.1 * random.normal() as f32).collect();
+    let mut tracks = vec![music.clone()];
+    for _ in 1..CHANNELS {
+        let mut track = vec![0.0; frames];
+        let delay = random.between(0.0, 4800.0);
+        let stretch = 1.0 + random.between(-200e-6, 200e-6);
+        for echo in [0.0, 190.0, 455.0, 870.0] {
+            signal::place(&mut track, &music, delay + echo, stretch);
+        }
+        tracks.push(track);
+    }
+    let buffers = in_buffers(&tracks, RATE);
+    let mut group = criterion.benchmark_group("driftmeasure");
+    group.sample_size(10);
+    for window in [500_000_000, 4_000_000_000] {
+        let config = Config {
+            detection: Detection::Music,
+            window,
+            ..Config::default()
+        };
+        let layout = Layout::new(&config, RATE, CHANNELS).expect("within the limits");
+        let name = format!(
+            "{SECONDS} s of music, {CHANNELS} channels, window {} ms",
+            window / 1_000_000
+        );
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| {
+                let mut analyser = Analyser::new(layout, CHANNELS);
+                let mut findings = Vec::new();
+                for part in &buffers {
+                    findings.extend(analyser.push(Box::new(part.clone()), &|_| 0.0));
+                }
+                findings.extend(analyser.finish(&|_| 0.0));
+                assert!(matches!(&findings[1], Finding::Measurement(row) if row.readings.iter().all(Result::is_ok)));
+            });
+        });
+    }
+}
+
+criterion_group!(benches, analyse, follow_music);
 criterion_main!(benches);

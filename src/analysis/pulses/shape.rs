@@ -27,7 +27,7 @@ const VERY_SAME: f64 = 0.99;
 /// Seconds. A pulse with a wider peak blends the direct sound with the first echoes.
 const NEEDED_RESOLUTION: f64 = 250e-6;
 /// The same, where the waveform shows that there is little to blend.
-const NEEDED_FOR_SAME_SHAPE: f64 = 750e-6;
+const NEEDED_FOR_SAME_SHAPE: f64 = 850e-6;
 /// Seconds. The wider its peak, the further a little blending moves a pulse.
 const MAX_BLEND: f64 = 18e-6;
 /// A pulse with larger sidelobes has false paths ahead of the direct sound.
@@ -166,16 +166,16 @@ impl Shape {
         let starts_alike = [own, found]
             .iter()
             .all(|found| found.arrivals[0].start >= needed);
-        let is_sure = (self.dry && is_sharp)
-            || starts_alike
-                && match arrival.similarity {
-                    VERY_SAME.. if self.dry && found.is_dry() => true,
-                    similarity @ SAME_SHAPE.. => {
-                        resolution < NEEDED_FOR_SAME_SHAPE
-                            && (1.0 - similarity) * resolution < MAX_BLEND
-                    }
-                    _ => self.dry && !self.detector.is_spread() && resolution < NEEDED_RESOLUTION,
-                };
+        let is_by_cable = self.dry && found.is_dry();
+        let is_alike = match arrival.similarity {
+            VERY_SAME.. if is_by_cable => true,
+            similarity @ SAME_SHAPE.. => {
+                let blend = (1.0 - similarity) * resolution;
+                resolution < NEEDED_FOR_SAME_SHAPE && (is_by_cable || blend < MAX_BLEND)
+            }
+            _ => self.dry && !self.detector.is_spread() && resolution < NEEDED_RESOLUTION,
+        };
+        let is_sure = (self.dry && is_sharp) || (starts_alike && is_alike);
         is_sure
             && lean < LEAN
             && arrival.uncertainty < MAX_UNCERTAINTY * rate
