@@ -139,7 +139,7 @@ fn a_sample_that_is_no_number_spoils_only_the_windows_near_it() {
             &values(&recording.measure(MUSIC)),
             11,
             &[Some(10 * MS)],
-            2000,
+            TOLERANCE,
         );
     }
 }

@@ -69,13 +69,7 @@ impl Pulse {
             return None;
         }
 
-        let is_longer = span.end - span.start > layout.pulse_blocks() * layout.block;
-        let stated = if is_longer {
-            span.end - span.start
-        } else {
-            layout.pulse
-        };
-        let longest = (stated + 2 * reach) as usize;
+        let longest = (span.end - span.start + 2 * reach) as usize;
         let core = loud_part(&clean.samples[quiet..], longest, noise)?;
         let fade = layout.frames(FADE).max(2) as usize;
         let first = (quiet + core.start).saturating_sub(fade);

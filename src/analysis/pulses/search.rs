@@ -106,7 +106,8 @@ impl Search {
             // The flanks of a long pulse are shorter than the pulse.
             let own = own * (flank as f64 / length as f64).min(1.0);
             let isolated = before < 0.1 * own && after < 0.7 * own;
-            if !isolated && length <= flank {
+            let dry = before + after < 0.02 * own;
+            if !dry && length <= flank {
                 // It may be a click that is a little longer than it is said to be.
                 let least = (rise(layout.block) * background).max(0.003 * power);
                 let is_loud = |block: &u64| sum(*block..block + 1) > least;
@@ -125,7 +126,7 @@ impl Search {
             return Some(Candidate {
                 blocks: start..end,
                 isolated,
-                dry: before + after < 0.02 * own,
+                dry,
             });
         }
         None

@@ -21,9 +21,13 @@ const ECHOES: f64 = 0.05;
 const FAINT: f64 = 5e-4;
 /// The share of the least visible power that leaves room for the next estimate to differ.
 const QUIET: f64 = 0.8;
+/// The share of a pulse's level that stands out in any channel that is measured.
+const LOUD: f32 = 0.2;
 /// Similarities from which two waveforms are the same one, and the very same.
 const SAME_SHAPE: f64 = 0.9;
 const VERY_SAME: f64 = 0.99;
+/// The similarity that a codec leaves.
+const SMEARED: f64 = 0.97;
 /// Seconds. A pulse with a wider peak blends the direct sound with the first echoes.
 const NEEDED_RESOLUTION: f64 = 250e-6;
 /// The same, where the waveform shows that there is little to blend.
@@ -42,6 +46,8 @@ pub struct Shape {
     /// Whether the reference is quiet right after it.
     pub dry: bool,
     detector: Detector,
+    /// Frames on each side of a sound that the template needs to slide over it.
+    margin: usize,
 }
 
 /// What follows a pulse.
@@ -60,7 +66,7 @@ enum Tail {
 pub struct Found {
     pub arrivals: Vec<Arrival>,
     tail: Tail,
-    /// The power below which no block was read. `None` if all were.
+    /// The power below which no block was read. `None` if all were, or next time may be.
     pub quiet_below: Option<f32>,
     /// The last position at which a pulse would have been found.
     last: f64,
@@ -75,7 +81,14 @@ impl Shape {
         } else {
             layout.half_window.min(layout.frames(ECHOES))
         });
+        // The template reaches past the loud part of the pulse, and more so if it took in noise.
+        let samples = &pulse.template.samples;
+        let is_loud = |sample: &f32| sample.abs() > LOUD * pulse.level;
+        let lead = samples.iter().position(is_loud).unwrap_or(0);
+        let trail = samples.iter().rev().position(is_loud).unwrap_or(0);
+        let margin = (samples.len() * 5 / 8).max(lead.max(trail) + samples.len() / 4) + 4;
         Self {
+            margin: if detector.is_spread() { 8 } else { margin },
             pulse,
             dry,
             detector,
@@ -101,11 +114,16 @@ impl Shape {
         let visible = search::rise(block as u64) * background;
         let highest = |part: &Range<usize>| f64::from(dsp::highest(&powers[part.clone()]));
         let loudest = parts.iter().map(highest).fold(0.0, f64::max);
-        let may_hide_a_sound = visible > FAINT * loudest;
-        let needs_all = self.detector.is_spread()
-            || length >= LONG_PULSE_BLOCKS * block
-            || parts.len() > MAX_SOUNDS
-            || (may_hide_a_sound && !parts.is_empty());
+        // Whether the whole window would be needed if things were `worse` by this factor.
+        let would_need_all = |worse: f64| {
+            let may_hide_a_sound = worse.powi(2) * visible > FAINT * loudest;
+            self.detector.is_spread()
+                || worse * length as f64 >= (LONG_PULSE_BLOCKS * block) as f64
+                || worse * parts.len() as f64 > MAX_SOUNDS as f64
+                || (may_hide_a_sound && !parts.is_empty())
+        };
+        let needs_all = would_need_all(1.0);
+        let quiet_below = (!would_need_all(2.0)).then_some((QUIET * visible) as f32);
         if needs_all {
             parts.clear();
             parts.push(0..powers.len());
@@ -118,7 +136,7 @@ impl Shape {
             if window.holds(channel, frames.start - reach..frames.end + reach) {
                 let mut stretch = window.read_clean(channel, frames, self.pulse.baseline_reach);
                 if !needs_all {
-                    trim(&mut stretch, self.margin(), background);
+                    trim(&mut stretch, self.margin, background);
                 }
                 stretches.push(stretch);
             } else if highest(&part) > FAINT * loudest {
@@ -138,7 +156,7 @@ impl Shape {
         Found {
             arrivals,
             tail,
-            quiet_below: (!needs_all).then_some((QUIET * visible) as f32),
+            quiet_below,
             last,
         }
     }
@@ -157,8 +175,8 @@ impl Shape {
         // Where sound follows the pulse there is a room, whose direct sound may be faint. Without
         // one, a little ahead of the pulse is what a codec has smeared.
         let needed = match own.tail.max(found.tail) {
-            Tail::None => Start::Different,
-            Tail::Hidden => Start::Hidden,
+            Tail::None if arrival.similarity >= SMEARED => Start::Different,
+            Tail::None | Tail::Hidden => Start::Hidden,
             Tail::Present if self.pulse.is_edge => Start::Hidden,
             Tail::Present => Start::Alike,
         };
@@ -182,22 +200,13 @@ impl Shape {
             && (!self.pulse.is_edge || has_same_edges(own, found, arrival, rate))
     }
 
-    /// Frames on each side of a sound that the template needs to slide over it.
-    fn margin(&self) -> usize {
-        if self.detector.is_spread() {
-            8
-        } else {
-            self.length() * 5 / 8 + 4
-        }
-    }
-
     /// Frames on each side of a sound that are read, with some to spare for a longer pulse.
     pub fn reach(&self) -> u64 {
-        (self.margin() + self.length() / 4) as u64 + self.pulse.baseline_reach
+        (self.margin + self.length() / 4) as u64 + self.pulse.baseline_reach
     }
 
     fn around(&self, frames: Range<u64>) -> Range<i64> {
-        let margin = self.margin() as i64;
+        let margin = self.margin as i64;
         frames.start as i64 - margin..frames.end as i64 + margin
     }
 
@@ -276,6 +285,8 @@ impl Tail {
         const BLOCKS: usize = 16;
         /// Of the sound's energy.
         const SHARE: f64 = 0.005;
+        /// A room whose direct sound is faint has more than this.
+        const ROOM: f64 = 0.05;
         /// How far the background's power may stray over the tail.
         const STRAY: f64 = 0.4;
         let (own, rest) = powers.split_at(length.min(powers.len()));
@@ -289,7 +300,7 @@ impl Tail {
         let doubt = STRAY * background * BLOCKS as f64;
         if too_much > doubt {
             Self::Present
-        } else if too_much > -doubt {
+        } else if doubt > ROOM * excess(own) {
             Self::Hidden
         } else {
             Self::None

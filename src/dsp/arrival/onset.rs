@@ -124,17 +124,7 @@ impl<'a> Paths<'a> {
                 continue;
             }
             let before = highest(span, width);
-            // In a narrow band a peak is so wide that a direct sound could be a shoulder on it.
-            let mut shoulder =
-                peak.lag.saturating_sub(width)..peak.lag.saturating_sub(self.samples(BUILD_UP));
-            let has_shoulder = shoulder.any(|lag| {
-                let own = response
-                    .skirt_at(lag, peak)
-                    .max(response.skirt_at(lag, &top));
-                let is_explained = onsets.iter().any(|o| o.lag.abs_diff(lag) <= width);
-                !is_explained && response.envelope[lag] - own > CLEAR_VIEW * top.strength
-            });
-            let is_blind = hidden || has_shoulder || before > CLEAR_VIEW * top.strength;
+            let is_blind = hidden || before > CLEAR_VIEW * top.strength;
             if is_blind && !(peak.lag == top.lag && self.top_is_dry()) {
                 break;
             }

@@ -152,8 +152,9 @@ impl Likeness {
             for ((cell, count), pair) in
                 cells.iter_mut().zip(&mut counts).zip(part.cells.windows(2))
             {
-                *cell += pair[0].max(pair[1]);
-                *count += f32::from(pair[0] > 0.0);
+                let likeness = pair[0].max(pair[1]);
+                *cell += likeness;
+                *count += f32::from(likeness > 0.0);
             }
         }
         // Near an end of the recording, some delays were tried with fewer pieces.
