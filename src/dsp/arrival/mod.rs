@@ -9,6 +9,7 @@ mod correlation;
 mod filter;
 mod lobe;
 mod onset;
+pub mod paths;
 pub mod response;
 mod select;
 pub mod transfer;

@@ -55,7 +55,7 @@ impl Programme {
     pub fn play(self, rate: u32, seconds: f64, random: &mut Random) -> Vec<f32> {
         let mut track = vec![0.0; (seconds * f64::from(rate)) as usize];
         let step = (random.between(0.1, 0.25) * f64::from(rate)) as usize;
-        let starts = (0..track.len()).step_by(step).enumerate();
+        let starts = (0..track.len()).step_by(step);
         match self {
             Self::Band | Self::Drums | Self::Loop => {
                 let drums = [
@@ -70,7 +70,7 @@ impl Programme {
                     .map(|hertz| note(rate, hertz, 1.0, harmonics, 0.6))
                     .into();
                 let bar = [(); 8].map(|()| random.bits());
-                for (beat, start) in starts {
+                for (beat, start) in starts.enumerate() {
                     let choice = if self == Self::Loop {
                         bar[beat % 8]
                     } else {
@@ -83,7 +83,7 @@ impl Programme {
                 }
             }
             Self::Speech => {
-                for (_, start) in starts {
+                for start in starts {
                     let pitch = random.between(100.0, 220.0);
                     let sound = match random.bits() % 5 {
                         0 => Vec::new(),

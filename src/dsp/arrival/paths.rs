@@ -1,0 +1,169 @@
+//! Finds the direct sound in a response that was estimated or averaged.
+
+use std::f64::consts::{LN_2, TAU};
+
+use realfft::num_complex::Complex32;
+
+use super::response::{self, Peak, Response};
+use super::select::{QUIET_BEFORE, RINGING, RINGING_LEVEL};
+use super::transfer::Transfer;
+use super::{Arrival, MAX_ARRIVALS, ONE_PATH, Start, lobe, onset};
+use crate::dsp::{energy, highest};
+
+/// Seconds by which noise may move a lone path.
+const MAX_UNCERTAINTY: f64 = 12e-6;
+/// Paths closer than this many seconds must show as separate peaks, unless there is only one.
+const NEEDED_RESOLUTION: f64 = 280e-6;
+
+/// A transfer as a response around lag zero, weighted towards the bands that were heard clearly.
+pub struct Paths {
+    pub(super) rate: u32,
+    pub(super) from_music: bool,
+    /// For each band, how clearly it was heard, from 0 to 1.
+    pub(super) worth: Vec<f32>,
+    /// Turns `cross` into the response's spectrum.
+    pub(super) filter: Vec<f32>,
+    pub(super) bins: Vec<Complex32>,
+    pub(super) response: Response,
+}
+
+pub(super) fn filtered(cross: &[Complex32], filter: &[f32]) -> Vec<Complex32> {
+    std::iter::zip(cross, filter).map(|(c, f)| c * f).collect()
+}
+
+impl Paths {
+    pub fn strongest(&self) -> Option<Peak> {
+        response::strongest(&self.response.peaks(0, 0.99)).copied()
+    }
+
+    /// The first arrival, then those that would be the first if the ones before were crosstalk.
+    pub fn arrivals(&self) -> Vec<Arrival> {
+        let rate = f64::from(self.rate);
+        let Some(top) = self.strongest() else {
+            return Vec::new();
+        };
+        if self.response.is_symmetric(&top) {
+            let noise = self.response.deviation / f64::from(top.strength);
+            let is_exact = noise * self.half_width() < MAX_UNCERTAINTY * rate;
+            return Vec::from_iter(is_exact.then(|| self.place(&top, true)));
+        }
+        if self.from_music && self.half_width() > NEEDED_RESOLUTION * rate {
+            return Vec::new();
+        }
+        onset::onsets(&self.response, (0, u64::MAX), rate)
+            .iter()
+            .take(MAX_ARRIVALS)
+            .map_while(|peak| self.believed(peak, &top))
+            .map(|peak| self.place(&peak, false))
+            .collect()
+    }
+
+    /// `peak`, or a stronger one so soon after it that it makes little difference which is real.
+    fn believed(&self, peak: &Peak, top: &Peak) -> Option<Peak> {
+        if !self.from_music {
+            return Some(*peak);
+        }
+        let soon = peak.lag..=peak.lag + (ONE_PATH * f64::from(self.rate)) as usize;
+        let peaks = self.response.peaks(0, peak.strength / top.strength);
+        std::iter::once(*peak)
+            .chain(peaks.into_iter().filter(|next| soon.contains(&next.lag)))
+            .find(|peak| self.is_no_artefact(peak, top) && self.rises_at_once(peak, top))
+    }
+
+    /// Whether `peak` is surely a path that the sound took.
+    ///
+    /// Gaps between the notes give faint false paths. An echo in what counts as played gives a
+    /// strong one, but then no reverberation follows.
+    fn is_no_artefact(&self, peak: &Peak, top: &Peak) -> bool {
+        const FAINT: f32 = 0.3;
+        const CLEAR_RISE: f32 = 3.5;
+        const REVERBERATION: f64 = 3.0;
+        const TAIL: f64 = 0.03;
+        let envelope = &self.response.envelope;
+        let samples = |seconds: f64| (seconds * f64::from(self.rate)) as usize;
+        let part =
+            |from: usize, to: usize| &envelope[from.min(envelope.len())..to.min(envelope.len())];
+        let power = |part: &[f32]| energy(part) / part.len() as f64;
+        let ringing = samples(RINGING);
+        let quiet = samples(QUIET_BEFORE);
+        let before = part(
+            peak.lag.saturating_sub(quiet),
+            peak.lag.saturating_sub(ringing),
+        );
+        let soon = part(peak.lag, peak.lag + ringing);
+        let tail = part(top.lag + ringing, top.lag + quiet / 2);
+        let strength = peak.strength;
+        let stands_out = strength > FAINT * top.strength
+            || (strength > CLEAR_RISE * highest(before)
+                && strength > RINGING_LEVEL * highest(soon));
+        let least_tail =
+            (REVERBERATION * power(before)).max((TAIL * f64::from(top.strength)).powi(2));
+        // A gap in the band puts the same false path on both sides of a true one.
+        let next = (peak.lag..)
+            .zip(soon)
+            .find(|(_, level)| **level == highest(soon));
+        let is_mirrored = next.is_some_and(|(lag, level)| {
+            let mirror = 2 * lag - peak.lag;
+            strength < 0.5 * level && strength < 1.3 * highest(part(mirror - 2, mirror + 3))
+        });
+        stands_out
+            && !is_mirrored
+            && (top.lag < peak.lag + samples(ONE_PATH) || power(tail) > least_tail)
+    }
+
+    /// Whether there is no shoulder ahead of `peak`, which in a wider band would be a path.
+    fn rises_at_once(&self, peak: &Peak, top: &Peak) -> bool {
+        const SHOULDER: f32 = 0.05;
+        const HARMLESS: f64 = 450e-6;
+        let rate = f64::from(self.rate);
+        let foot = (2.0 * self.half_width()).max(HARMLESS * rate) as usize;
+        let ahead =
+            peak.lag.saturating_sub((RINGING * rate) as usize)..peak.lag.saturating_sub(foot);
+        // The more of the sound comes after it, the likelier a fainter path comes before.
+        let allowed = if peak.lag == top.lag { 2.0 } else { 1.0 } * SHOULDER * top.strength
+            + 1.5 * self.response.deviation as f32;
+        let response = &self.response;
+        ahead
+            .into_iter()
+            .all(|lag| response.envelope[lag] - 0.5 * response.skirt_at(lag, peak) < allowed)
+    }
+
+    fn place(&self, peak: &Peak, alone: bool) -> Arrival {
+        let summit = self.response.summit(peak);
+        let centre = self.response.start as f64 + summit.position;
+        let value = lobe::value(&self.bins, Transfer::size(self.rate), centre);
+        let sign = value.re.signum();
+        Arrival {
+            position: centre - (value * sign).arg() / self.moment(1),
+            centre,
+            uncertainty: self.response.deviation / summit.height / self.moment(1),
+            gain: sign * summit.height,
+            similarity: if alone { 1.0 } else { 0.0 },
+            confidence: peak.confidence,
+            sign_is_clear: false,
+            start: Start::Hidden,
+        }
+    }
+
+    /// The mean of a power of the frequency, in radians a sample, over the response's spectrum.
+    fn moment(&self, power: i32) -> f64 {
+        let step = TAU / Transfer::size(self.rate) as f64;
+        let sizes = || self.bins.iter().map(|bin| f64::from(bin.norm_sqr().sqrt()));
+        let weighted = sizes()
+            .zip(0..)
+            .map(|(size, k)| size * (step * f64::from(k)).powi(power));
+        weighted.sum::<f64>() / sizes().sum::<f64>()
+    }
+
+    /// Samples from a path's peak to where it has fallen by half, going by the band that was heard.
+    fn half_width(&self) -> f64 {
+        (2.0 * LN_2 / (self.moment(2) - self.moment(1).powi(2))).sqrt()
+    }
+
+    /// How much of the path at `position` comes from `part`, which is one of the hearings summed.
+    pub fn share_of(&self, part: &Transfer, position: f64) -> f64 {
+        let size = Transfer::size(self.rate);
+        let own = lobe::value(&filtered(&part.cross, &self.filter), size, position);
+        (own / lobe::value(&self.bins, size, position)).re
+    }
+}
