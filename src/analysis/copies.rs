@@ -2,6 +2,7 @@
 //!
 //! Two devices in perfect step have the same pulses, but each has its own noise.
 
+use super::Detection;
 use super::measurement::{Blank, Measurement};
 use super::window::{Audio, Window};
 use crate::dsp::{dot, energy};
@@ -10,11 +11,17 @@ use crate::dsp::{dot, energy};
 const SAME_DRIFT: f64 = 2e-6;
 /// How many blocks are compared.
 const BLOCKS: usize = 16;
+/// A pause has less than this share of the sound's power.
+const PAUSE: f32 = 1e-2;
 /// A block's power below this (−120 dBFS) is digital silence, which all channels may share.
 const SILENCE: f32 = 1e-12;
 /// The share of a copy's noise that differs from the original's: dither, or a codec's rounding.
 const NOISE_LEFT: f64 = 2e-3;
-/// The same for a sound, in which two good devices come closer than in their noise.
+/// The power that dither to 16 bits in both channels may leave in their second differences.
+const DITHER: f64 = 5e-9;
+/// No more than this share of the noise is put down to that.
+const MOSTLY_SHARED: f64 = 0.3;
+/// The share that differs in a sound, in which two good devices come closer than in their noise.
 const SOUND_LEFT: f64 = 1e-7;
 
 /// Empties the reading of each channel that is a copy of the reference or of an earlier channel.
@@ -63,17 +70,28 @@ fn is_copy(window: &Window, pair: [usize; 2], dry: bool) -> bool {
     let quietest = &blocks[..count];
     let loudest = &blocks[blocks.len() - count..];
     if dry {
-        quietest[0].0 > SILENCE && difference(window, pair, quietest) < NOISE_LEFT
+        quietest[0].0 > SILENCE && difference(window, pair, quietest, true) < NOISE_LEFT
     } else {
         // A recorder may have muted the noise, and music leaves no pause to hear it in.
-        let has_pause = quietest[count - 1].0 < 1e-2 * loudest[0].0 && quietest[0].0 > SILENCE;
-        difference(window, pair, loudest) < SOUND_LEFT
-            || (has_pause && difference(window, pair, quietest) < NOISE_LEFT)
+        let is_music = window.layout.detection == Detection::Music;
+        let sound = if is_music {
+            loudest[0].0
+        } else {
+            loudest[count - 1].0
+        };
+        let has_pause = quietest[count - 1].0 < PAUSE * sound && quietest[0].0 > SILENCE;
+        difference(window, pair, loudest, false) < SOUND_LEFT
+            || (has_pause && difference(window, pair, quietest, true) < NOISE_LEFT)
     }
 }
 
 /// The share of one channel in `blocks` that is not a multiple of the other.
-fn difference(window: &Window, pair: [usize; 2], blocks: &[(f32, u64)]) -> f64 {
+fn difference(
+    window: &Window,
+    pair: [usize; 2],
+    blocks: &[(f32, u64)],
+    allows_dither: bool,
+) -> f64 {
     let length = window.layout.block;
     // Second differences leave out the hum, which separate inputs share too.
     let [first, second] = pair.map(|channel| {
@@ -88,5 +106,7 @@ fn difference(window: &Window, pair: [usize; 2], blocks: &[(f32, u64)]) -> f64 {
     let rest: Vec<f32> = std::iter::zip(&first, &second)
         .map(|(first, second)| second - gain * first)
         .collect();
-    energy(&rest) / energy(&second)
+    let own = energy(&second);
+    let dither = (DITHER * rest.len() as f64).min(MOSTLY_SHARED * own);
+    (energy(&rest) - if allows_dither { dither } else { 0.0 }) / own
 }

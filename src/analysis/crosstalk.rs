@@ -7,7 +7,7 @@ use super::measurement::Blank;
 use crate::dsp::arrival::Arrival;
 
 /// A copy of another channel's pulse, at its instant and this much weaker (−30 dB), leaked in.
-const LEAK: f64 = 0.03;
+pub const LEAK: f64 = 0.03;
 /// The same (−12 dB), for a channel whose own pulse is or has been that much stronger.
 const LEAK_BELOW_USUAL: f64 = 0.25;
 /// What is left of a channel's usual size after a pulse without it: it may have been turned down.

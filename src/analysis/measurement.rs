@@ -29,6 +29,8 @@ pub enum Blank {
     Repeats,
     /// It cannot be told from another channel's sound that has leaked in.
     Crosstalk,
+    /// The first sound that the microphone heard may be from another speaker.
+    OtherSpeaker,
     /// A stereo codec has mixed it with another channel.
     Mixed,
     /// The channel is a copy of another one, noise and all.

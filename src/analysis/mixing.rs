@@ -30,6 +30,8 @@ const SIGMAS: f32 = 7.0;
 const LEAST_BINS: usize = 12;
 /// Seconds within which two channels are in step, and so in phase by themselves.
 const IN_STEP: f64 = 50e-6;
+/// With less of the power than this, the low band may be only noise.
+const LOW_BAND_SHARE: f32 = 0.3;
 /// The correlation of the low band that confirms it.
 const SAME_SOUND: f32 = 0.9;
 
@@ -182,6 +184,8 @@ impl Cells {
         };
         let cross: Complex32 = low().map(|[first, second]| first * second.conj()).sum();
         let [first, second] = [0, 1].map(|n| low().map(|pair| pair[n].norm_sqr()).sum::<f32>());
-        cross.re.abs() < SAME_SOUND * (first * second).sqrt() && self.are_in_phase()
+        // Each channel has a power of one in all.
+        let has_sound = first.min(second) > LOW_BAND_SHARE;
+        has_sound && cross.re.abs() < SAME_SOUND * (first * second).sqrt() && self.are_in_phase()
     }
 }

@@ -1,7 +1,7 @@
 //! `detection=music`: a row for each window, from whatever the devices play.
 
 use super::config::Layout;
-use super::crosstalk::{Arrivals, Crosstalk};
+use super::crosstalk::{Arrivals, Crosstalk, LEAK};
 use super::measurement::{Blank, Measurement};
 use super::window::{Audio, Window};
 use crate::dsp;
@@ -20,7 +20,11 @@ const FADE: f64 = 0.02;
 /// A reference whose loudest block has less power than this (−70 dBFS) is silent.
 const SILENCE: f32 = 1e-7;
 /// Seconds within which a delay is none at all.
-const SAME_INSTANT: f64 = 20e-6;
+const SAME_INSTANT: f64 = 50e-6;
+/// Below this power (−45 dBFS), what two inputs have in step may be their shared noise.
+const LOUD: f32 = 3e-5;
+/// Seconds within which the locator finds a lone path.
+const LOCATED: f64 = 0.012;
 
 pub struct Music {
     planner: Planner,
@@ -116,10 +120,9 @@ impl Music {
             )
         };
         let reference_level = level(layout.reference, 0.0);
-        let is_audible =
-            (piece.powers(layout.reference)).is_some_and(|powers| dsp::highest(&powers) > SILENCE);
-        let firsts = if is_audible && reference_level >= window.threshold {
-            self.firsts(&window, middle)
+        let loudest = (piece.powers(layout.reference)).map_or(0.0, |powers| dsp::highest(&powers));
+        let firsts = if loudest > SILENCE && reference_level >= window.threshold {
+            self.firsts(&window, middle, loudest)
         } else {
             vec![Err(Blank::NotFound); self.followers.len()]
         };
@@ -139,8 +142,13 @@ impl Music {
         }
     }
 
-    /// Each channel's first arrival of its own.
-    fn firsts(&mut self, window: &Window, middle: u64) -> Vec<Result<Arrival, Blank>> {
+    /// Each channel's first arrival of its own. `loudest` is the reference's highest block power.
+    fn firsts(
+        &mut self,
+        window: &Window,
+        middle: u64,
+        loudest: f32,
+    ) -> Vec<Result<Arrival, Blank>> {
         let layout = window.layout;
         let half = half_piece(layout) as i64;
         let piece = middle as i64 - half..middle as i64 + half;
@@ -170,6 +178,12 @@ impl Music {
             let (played, heard) =
                 (played.as_ref().zip(read(channel, delay))).ok_or(Blank::NotFound)?;
             let arrivals = self.followers[channel].follow(played, &heard, &mut self.planner);
+            // A codec fills the treble with noise of its own, which has a delay of its own.
+            let strays =
+                |a: &Arrival| a.is_only_path() && a.centre.abs() > layout.frames(LOCATED) as f64;
+            if arrivals.iter().any(strays) {
+                return Err(Blank::NotFound);
+            }
             Ok(arrivals.iter().map(|a| a.later_by(delay as f64)).collect())
         };
         let followed: Vec<Result<Vec<Arrival>, Blank>> =
@@ -190,7 +204,8 @@ impl Music {
             let first = first?;
             // Whatever two inputs share, from hum to a codec's errors, is a path with no delay.
             let is_shared = first.centre.abs() < SAME_INSTANT * f64::from(layout.rate);
-            if is_shared && !first.is_only_path() {
+            let is_own = first.is_only_path() && first.gain.abs() > LEAK && loudest > LOUD;
+            if is_shared && !is_own && channel != layout.reference {
                 return Err(Blank::Crosstalk);
             }
             Ok(first)

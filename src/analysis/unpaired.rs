@@ -1,7 +1,7 @@
 //! Notices test pulses that no measurement took in, as when the reference fails to play.
 //!
 //! It goes by loudness and rhythm alone, which costs next to nothing. A sound counts if it is
-//! about as loud as the channel's measured pulses, and one of three at equal distances.
+//! about as loud as the channel's measured pulses, and keeps a rhythm with the sounds before it.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -37,8 +37,10 @@ struct Channel {
     usual: Option<f32>,
     /// The last two sounds of that power, the later one first.
     beats: [Option<Sound>; 2],
-    /// Whether those two are known to be pulses.
-    in_rhythm: bool,
+    /// How many sounds of that power have come since the last that was proven a pulse.
+    unproven: usize,
+    /// The distance of the last two pulses.
+    interval: Option<u64>,
 }
 
 #[derive(Default)]
@@ -148,20 +150,33 @@ impl Channel {
     /// Takes in a sound of the usual power, and returns the sounds that this proves to be pulses.
     fn beat(&mut self, sound: Sound, tolerance: u64) -> impl Iterator<Item = Sound> + use<> {
         let [last, earlier] = self.beats;
-        let in_rhythm = last.zip(earlier).is_some_and(|(last, earlier)| {
-            let [first, second] = [
-                last.frame.abs_diff(earlier.frame),
-                sound.frame.abs_diff(last.frame),
-            ];
-            first.abs_diff(second) <= tolerance
-        });
-        let proven = match (in_rhythm, self.in_rhythm) {
-            (false, _) => [None; 3],
-            (true, false) => [earlier, last, Some(sound)],
-            (true, true) => [None, None, Some(sound)],
+        let distance = last.map(|last| sound.frame.abs_diff(last.frame));
+        let before = last
+            .zip(earlier)
+            .map(|(last, earlier)| last.frame.abs_diff(earlier.frame));
+        let fits = |other: Option<u64>| {
+            distance
+                .zip(other)
+                .is_some_and(|(a, b)| a.abs_diff(b) <= tolerance)
         };
+        let in_rhythm = if fits(before) {
+            3
+        } else if fits(self.interval) {
+            2
+        } else {
+            0
+        };
+        let news = in_rhythm.min(self.unproven + 1);
+        if in_rhythm > 0 {
+            self.interval = distance;
+            self.unproven = 0;
+        } else {
+            self.unproven += 1;
+        }
         self.beats = [Some(sound), last];
-        self.in_rhythm = in_rhythm;
-        proven.into_iter().flatten()
+        [earlier, last, Some(sound)]
+            .into_iter()
+            .skip(3 - news)
+            .flatten()
     }
 }

@@ -17,6 +17,7 @@ struct Names {
     confidence: Quark,
     level: Quark,
     polarity: Quark,
+    echoes: Quark,
     empty: gst::Structure,
 }
 
@@ -28,6 +29,7 @@ static NAMES: Lazy<Names> = Lazy::new(|| Names {
     confidence: Quark::from_str("confidence"),
     level: Quark::from_str("level"),
     polarity: Quark::from_str("polarity"),
+    echoes: Quark::from_str("echoes"),
     empty: gst::Structure::new_empty("channel"),
 });
 
@@ -46,6 +48,9 @@ fn channel(row: &Row, number: usize, reading: &Result<Reading, Blank>) -> SendVa
             fields.set_by_quark(names.drift, row.nanoseconds(reading.drift));
             fields.set_by_quark(names.confidence, reading.confidence);
             fields.set_by_quark(names.level, f64::from(reading.level));
+            let has_room =
+                !reading.is_only_path || (row.measurement.is_sweep && !row.measurement.dry);
+            fields.set_by_quark(names.echoes, has_room);
             fields.set_by_quark(names.polarity, if reading.inverted { -1i32 } else { 1 });
         }
     }

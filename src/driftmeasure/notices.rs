@@ -18,6 +18,7 @@ pub fn reason(blank: Blank) -> &'static str {
         Blank::OutsideWindow => "outside-window",
         Blank::Repeats => "repeats",
         Blank::Crosstalk => "crosstalk",
+        Blank::OtherSpeaker => "other-speaker",
         Blank::Mixed => "mixed",
         Blank::Copy => "copy",
         Blank::Mispaired => "mispaired",
@@ -46,6 +47,10 @@ fn advice(blank: Blank, is_music: bool) -> &'static str {
             "its sound may have leaked in from another channel; check the wiring, and record \
              without a lossy codec"
         }
+        Blank::OtherSpeaker => {
+            "a microphone may hear another speaker before its own; move each closer to its own, or \
+             measure by cable"
+        }
         Blank::Mixed => {
             "it is mixed with another channel, as stereo codecs do; record to WAV or FLAC"
         }
@@ -64,6 +69,8 @@ fn advice(blank: Blank, is_music: bool) -> &'static str {
 pub struct Notices {
     /// The channels and causes that the user has heard of. `None` stands for unpaired pulses.
     told: BTreeSet<(usize, Option<Blank>)>,
+    /// Channels that have had an unpaired pulse.
+    unpaired: BTreeSet<usize>,
     /// Channels that have had a value.
     measured: BTreeSet<usize>,
     /// How often each of the others was empty for each cause.
@@ -90,7 +97,9 @@ impl Notices {
     }
 
     pub fn of_unpaired(&mut self, channel: usize) -> Option<Notice> {
-        self.told.insert((channel, None)).then(|| Notice {
+        // The first may have been the pulse whose shape was learnt.
+        let is_first = self.unpaired.insert(channel);
+        (!is_first && self.told.insert((channel, None))).then(|| Notice {
             channel,
             text: format!(
                 "Channel {channel} has pulses with no reference pulse near them: the reference \

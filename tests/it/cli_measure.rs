@@ -195,6 +195,12 @@ fn music_has_a_summary_and_a_verdict() {
     );
     scratch.fail("measure a.wav --detection music --max-drift 1.99ms", "FAIL");
     scratch.fail("measure a.wav", "no test pulses found");
+    scratch.sox("noise.wav far.wav reverse remix 1 1 delay 0 0.4 trim 0 2.5");
+    scratch.sox("a.wav far.wav both.wav");
+    scratch.fail(
+        "measure both.wav --detection music --max-drift 5ms",
+        "FAIL: channel 1 was more than half",
+    );
 }
 
 #[test]

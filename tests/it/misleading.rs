@@ -119,6 +119,16 @@ fn pulses_that_the_reference_missed_are_reported_wherever_they_lie() {
 }
 
 #[test]
+fn a_channel_that_leaves_the_window_has_unpaired_pulses() {
+    let mut recording = Recording::silent(16_000, 2, 9.0);
+    for second in (1..=8).map(f64::from) {
+        recording.add(0, second, 0.5);
+        recording.add(1, second + if second > 6.0 { 0.4 } else { 0.0 }, 0.5);
+    }
+    assert_eq!(unpaired_seconds(&recording.with_noise(1e-3)), [7, 8]);
+}
+
+#[test]
 fn knocks_between_the_pulses_are_not_missed_pulses() {
     let mut recording = Recording::pulses(16_000, 12, &[0.003]);
     let mut random = Random::new(1);
@@ -200,5 +210,52 @@ fn a_room_in_the_reference_never_becomes_part_of_a_learnt_pulse() {
         assert!(!rows.is_empty());
         rows.retain(|row| row[1].is_some());
         assert_drifts(&rows, rows.len(), &[Some(10 * MS)], 200_000);
+    }
+}
+
+#[test]
+fn microphones_that_hear_both_speakers_do_not_give_the_distance_between_them() {
+    let rooms = [1, 2].map(|seed| Room::LIVING_ROOM.response(48_000, &mut Random::new(seed)));
+    let in_rooms = rooms.map(|room| normalised(convolve(&sweep(48_000), &room), 1.0));
+    let pulse = signal::burst(48_000, 1000.0, 0.001);
+    for sounds in [
+        in_rooms,
+        [sweep(48_000), sweep(48_000)],
+        [pulse.clone(), pulse],
+    ] {
+        let mut recording = Recording::silent(48_000, 2, 3.6);
+        for (speaker, sound) in sounds.into_iter().enumerate() {
+            recording.wave = sound;
+            let late = 0.03 * speaker as f64;
+            recording.add_each_second(speaker, late, 0.5);
+            recording.add_each_second(1 - speaker, late + 0.003, 0.1);
+        }
+        let (rows, complaints) = run(&recording.with_noise(1e-4), "");
+        assert_drifts(&rows, rows.len().max(2), &[None], 0);
+        assert!(complaints[0].contains("another speaker"), "{complaints:?}");
+    }
+}
+
+#[test]
+fn dither_does_not_hide_a_copy() {
+    let mut recording = Recording::pulses(48_000, 3, &[0.0]);
+    recording.add_each_second(0, 0.02, 0.4);
+    let mut recording = recording.with_noise(1e-4);
+    recording.tracks[1] = recording.tracks[0].clone();
+    let mut random = Random::new(2);
+    let dithered = recording.map(|_, x| {
+        let dither = random.between(0.0, 1.0) - random.between(0.0, 1.0);
+        (x * 32_768.0 + dither as f32).round() / 32_768.0
+    });
+    let rows = dithered.measure("");
+    assert_drifts(&rows, rows.len().max(2), &[None], 0);
+}
+
+#[test]
+fn a_clean_pulse_is_not_lost_at_any_level_of_faint_noise() {
+    for step in 0..12 {
+        let recording =
+            Recording::pulses(16_000, 6, &[0.003]).with_noise(0.002 * 1.12f64.powi(step));
+        assert_drifts(&recording.measure(""), 6, &[Some(3 * MS)], 5000);
     }
 }

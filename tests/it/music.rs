@@ -156,3 +156,13 @@ fn rows_come_within_the_latency_and_the_detection_can_change() {
     meter.play(&recording, 1.0..1.25 + latency);
     assert!(meter.text().starts_with("1250000000,"));
 }
+
+#[test]
+fn noise_that_both_inputs_share_is_no_music() {
+    let mut random = Random::new(3);
+    let hiss: Vec<f32> = (0..12 * RATE)
+        .map(|_| 1e-3 * random.normal() as f32)
+        .collect();
+    let rows = record(4.0, &[(&hiss, 0.0, 0.0), (&hiss, 0.0, 0.0)]).measure(MUSIC);
+    assert_drifts(&rows, 8, &[None], 0);
+}

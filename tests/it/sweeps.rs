@@ -170,3 +170,23 @@ fn the_latency_grows_with_the_sweep_and_its_row_comes_within_it() {
     meter.play(&recording, 1.4..due);
     assert_eq!(meter.text().lines().count(), 1);
 }
+
+#[test]
+fn sweeps_close_together_are_measured_with_a_window_to_match() {
+    for (interval, sound) in [
+        (0.15, sweep()),
+        (0.2, sweep()),
+        (0.3, heard_in(&Room::LIVING_ROOM, 1)),
+    ] {
+        let mut recording = Recording::silent(48_000, 2, 1.0 + 12.0 * interval);
+        recording.wave = sound;
+        for start in (0..12).map(|n| 0.5 + f64::from(n) * interval) {
+            recording.add(0, start, 0.5);
+            recording.add(1, start + DELAY, 0.5);
+        }
+        let rows = recording
+            .with_noise(1e-5)
+            .measure(&format!("window-size={:.0}", interval * 1e9));
+        assert_drifts(&rows, 12, &[DRIFT], TOLERANCE);
+    }
+}

@@ -97,6 +97,11 @@ impl Matcher {
             if !shape.vouches(&found[reference], &found[channel], &arrival) {
                 return Err(Blank::NotFound);
             }
+            if hear_each_other(&found[channel], &arrival, &found[reference])
+                || hear_each_other(&found[reference], &own, &found[channel])
+            {
+                return Err(Blank::OtherSpeaker);
+            }
             let level = window.level(channel, arrival.position, shape.length());
             Ok(Reading {
                 is_only_path: found[channel].is_dry(),
@@ -132,6 +137,7 @@ impl Matcher {
             firsts,
             quiet_below,
         } = found;
+        let is_over_at_once = measurement.dry || (shape.dry && shape.pulse.is_edge);
         let since_known =
             (self.known.as_ref()).and_then(|k| shape.pulse.peak.checked_sub(k.pulse.peak));
         let on_beat = (self.interval.zip(since_known))
@@ -144,7 +150,7 @@ impl Matcher {
             || repeats(&mut self.known)
             || repeats(&mut self.stranger)
             || (self.known.is_none()
-                && shape.dry
+                && is_over_at_once
                 && (heard_elsewhere || shape.is_only_sound(window)));
         if !is_test_pulse {
             self.stranger = Some(shape);
@@ -159,4 +165,12 @@ impl Matcher {
         self.stranger = None;
         Ok(measurement)
     }
+}
+
+/// Whether `first` may be the other channel's speaker: a far louder pulse follows it, and the
+/// other channel has a second pulse too.
+fn hear_each_other(found: &Found, first: &Arrival, other: &Found) -> bool {
+    const LOUDER: f64 = 2.2;
+    let is_louder = |later: &Arrival| later.gain.abs() > LOUDER * first.gain.abs();
+    other.arrivals.len() > 1 && found.arrivals.iter().any(is_louder)
 }

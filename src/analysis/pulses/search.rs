@@ -10,6 +10,10 @@ use crate::dsp;
 /// For how many times its own span an estimate of the background may show that nothing happened.
 const TRUSTED_SPANS: u64 = 4;
 
+/// Shares of a sound's power that a block of it has at least, and that its last edge has.
+const PART_OF_CLICK: f64 = 0.003;
+const LAST_EDGE: f64 = 0.04;
+
 /// Blocks of the reference channel that may hold a pulse.
 #[derive(Clone, Debug)]
 pub struct Candidate {
@@ -109,17 +113,20 @@ impl Search {
             let dry = before + after < 0.02 * own;
             if !dry && length <= flank {
                 // It may be a click that is a little longer than it is said to be.
-                let least = (rise(layout.block) * background).max(0.003 * power);
+                let least = (rise(layout.block) * background).max(PART_OF_CLICK * power);
                 let is_loud = |block: &u64| sum(*block..block + 1) > least;
                 let near = || (start.saturating_sub(flank)..end + flank).filter(is_loud);
                 let whole = near().next().unwrap_or(start)..near().next_back().unwrap_or(end) + 1;
                 let before = excess(whole.start.saturating_sub(flank)..whole.start);
                 if before < 0.01 * own && whole.end + 2 <= end + flank {
                     self.cursor = self.cursor.max(whole.end);
+                    // A knock dies away, and a click ends in an edge.
+                    let ends_at_once =
+                        sum(whole.end.saturating_sub(2)..whole.end) > LAST_EDGE * power;
                     return Some(Candidate {
                         blocks: whole,
                         isolated: true,
-                        dry: true,
+                        dry: ends_at_once,
                     });
                 }
             }

@@ -34,6 +34,9 @@ const NEEDED_RESOLUTION: f64 = 250e-6;
 const NEEDED_FOR_SAME_SHAPE: f64 = 850e-6;
 /// Seconds. The wider its peak, the further a little blending moves a pulse.
 const MAX_BLEND: f64 = 18e-6;
+/// The same two for a pulse that rings alike in both channels, as two speakers of one kind do.
+const NEEDED_FOR_TWINS: f64 = 2.5e-3;
+const MAX_BLEND_OF_TWINS: f64 = 2e-6;
 /// A pulse with larger sidelobes has false paths ahead of the direct sound.
 const SMALL_SIDELOBE: f32 = 0.015;
 /// Seconds by which a loudspeaker may move the phase against the envelope.
@@ -189,7 +192,11 @@ impl Shape {
             VERY_SAME.. if is_by_cable => true,
             similarity @ SAME_SHAPE.. => {
                 let blend = (1.0 - similarity) * resolution;
-                resolution < NEEDED_FOR_SAME_SHAPE && (is_by_cable || blend < MAX_BLEND)
+                match resolution {
+                    ..NEEDED_FOR_SAME_SHAPE => is_by_cable || blend < MAX_BLEND,
+                    ..NEEDED_FOR_TWINS => blend < MAX_BLEND_OF_TWINS,
+                    _ => false,
+                }
             }
             _ => self.dry && !self.detector.is_spread() && resolution < NEEDED_RESOLUTION,
         };

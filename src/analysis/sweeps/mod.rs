@@ -2,6 +2,7 @@
 //! too, and `pulse-length` need not be set.
 
 mod known;
+mod speakers;
 
 use std::ops::Range;
 
@@ -36,6 +37,10 @@ const LOOK_ANYWAY: u64 = 11;
 struct Heard {
     arrivals: Vec<Arrival>,
     sign: Option<Sign>,
+    /// Whether there is more than one path.
+    has_echoes: bool,
+    /// Whether a later path is so much stronger that it may be another speaker.
+    is_overshadowed: bool,
 }
 
 /// A sweep in the reference that waits for the rest of its window.
@@ -180,7 +185,7 @@ impl Sweeps {
         let hear = |(form, sweep): (usize, &mut KnownSweep)| {
             let to = starts.end + layout.frames(ECHOES) + sweep.length();
             let window = audio.window(from.max(0) as u64..to, starts.start);
-            let expected = starts.start as i64;
+            let expected = starts.start.midpoint(starts.end) as i64;
             let frames = from..to as i64;
             let hearing = sweep.hear(
                 &window,
@@ -245,8 +250,11 @@ impl Sweeps {
             .filter(|_| !by_cable)
             .map_or_else(Vec::new, |fit| room.arrivals(&fit, &mut self.planner));
         let origin = hearing.top.position as f64;
-        let arrivals = Arrival::surer(hearing.arrivals, averaged, origin, rate);
+        let arrivals = Arrival::surer(hearing.arrivals.clone(), averaged, origin, rate);
         Heard {
+            has_echoes: speakers::has_echoes(&hearing, rate),
+            is_overshadowed: (arrivals.first())
+                .is_some_and(|first| speakers::is_overshadowed(&hearing, first, rate)),
             sign: fit
                 .filter(|fit| fit.repeats || !arrivals.is_empty())
                 .and_then(|fit| fit.sign()),
@@ -304,7 +312,22 @@ impl Sweeps {
             rate,
         };
         let firsts: Vec<_> = (0..heard.len())
-            .map(|channel| self.crosstalk.first_of_its_own(&all, channel))
+            .map(|channel| {
+                let first = self.crosstalk.first_of_its_own(&all, channel)?;
+                // With one microphone it must be an echo. With two, each may hear the other's speaker.
+                let mut others = heard
+                    .iter()
+                    .enumerate()
+                    .filter(|(other, _)| *other != channel);
+                let may_be_neighbour = heard[channel].is_overshadowed
+                    && first.position == heard[channel].arrivals[0].position
+                    && others.any(|(_, other)| other.has_echoes);
+                if may_be_neighbour {
+                    Err(Blank::OtherSpeaker)
+                } else {
+                    Ok(first)
+                }
+            })
             .collect();
         for (channel, first) in firsts.iter().enumerate() {
             self.crosstalk.learn(&all, channel, first.as_ref().ok());
@@ -320,7 +343,10 @@ impl Sweeps {
             return Err(Rejection::BelowThreshold(reference_level));
         }
         let read = |channel: usize| {
-            let own = firsts[reference].map_err(|_| Blank::ReferenceUnclear)?;
+            let own = firsts[reference].map_err(|blank| match blank {
+                Blank::OtherSpeaker => blank,
+                _ => Blank::ReferenceUnclear,
+            })?;
             let arrival = firsts[channel]?;
             let reading = window.reading(
                 &arrival,

@@ -17,6 +17,7 @@ pub mod transfer;
 use self::correlation::Correlation;
 use self::filter::Filter;
 use self::response::{Peak, Response};
+pub use self::select::QUIET_BEFORE;
 use super::energy;
 use super::fft::Planner;
 
@@ -174,7 +175,7 @@ impl Detector {
             energy,
             heads: HEAD_SHARES.map(head),
             filters: vec![Filter::new(spectrum, spread, planner)],
-            echo_reach: (select::QUIET_BEFORE * f64::from(template.rate)) as u64,
+            echo_reach: (QUIET_BEFORE * f64::from(template.rate)) as u64,
             template,
             spread,
         }

@@ -13,6 +13,8 @@ use super::select::{
 const RISE: f32 = 2.0;
 /// The same, where that is more than noise: a codec smears a sound ahead of itself in a long ramp.
 const RISE_FROM_RAMP: f32 = 4.0;
+/// How far a ramp is above the least visible path. Speech and music reach higher than hiss does.
+const ABOVE_NOISE: f32 = 2.0;
 /// Seconds. What lies nearer may be a loudspeaker's or a converter's ringing, and is no ramp.
 const RAMP_DISTANCE: f64 = 0.0025;
 /// A peak below this share of the strongest, and long before it, is some other sound.
@@ -126,11 +128,15 @@ impl<'a> Paths<'a> {
             let before = highest(span, width);
             let is_blind = hidden || before > CLEAR_VIEW * top.strength;
             if is_blind && !(peak.lag == top.lag && self.top_is_dry()) {
+                // So far ahead, it is the reverberation of the sound before.
+                if top.lag - peak.lag > 2 * span {
+                    continue;
+                }
                 break;
             }
             let ramp = highest(span, width.max(self.samples(RAMP_DISTANCE)));
-            let is_on_ramp =
-                ramp > response.least_visible() && peak.strength < RISE_FROM_RAMP * ramp;
+            let is_on_ramp = ramp > ABOVE_NOISE * response.least_visible()
+                && peak.strength < RISE_FROM_RAMP * ramp;
             if peak.strength >= least_rise * before && !is_on_ramp {
                 let confidence = 1.0 - f64::from(before / peak.strength).powi(2);
                 onsets.push(Peak {

@@ -42,6 +42,10 @@ impl Follower {
     ) -> Vec<Arrival> {
         let products = Products::new(played, heard, planner);
         let slope = products.best_slope(self.slope);
+        if slope.abs() > MAX_SLOPE {
+            self.slope = None;
+            return Vec::new();
+        }
         let mut transfer = Transfer {
             rate: played.rate,
             from_music: true,

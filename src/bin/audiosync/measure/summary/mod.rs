@@ -15,12 +15,25 @@ use self::row::Row;
 use self::steps::Point;
 use crate::units;
 
+/// Nanoseconds. A smaller step may be the measurement's own.
+const SMALLEST_STEP: f64 = 2e3;
+const SMALLEST_STEP_IN_MUSIC: f64 = 20e3;
+const SMALLEST_STEP_IN_ROOM: f64 = 400e3;
+/// Once, a channel may only seem to be outside the window.
+const OUTSIDE_OFTEN: usize = 2;
+
 #[derive(Default)]
 struct Channel {
     points: Vec<Point>,
     /// Pulses that had no reference pulse near them.
     unpaired: usize,
     mispaired: bool,
+    /// Whether it was ever a copy of another channel, or mixed with one.
+    entangled: bool,
+    /// Rows in which it was found outside the window.
+    outside: usize,
+    /// Whether it or the reference has a room in it.
+    echoes: bool,
 }
 
 pub struct Summary {
@@ -58,7 +71,12 @@ impl Summary {
         for cell in &row.cells {
             let channel = self.channels.entry(cell.channel).or_default();
             match &cell.value {
-                Ok(value) => channel.points.push((self.last, value.drift as f64)),
+                Ok(value) => {
+                    channel.points.push((self.last, value.drift as f64));
+                    channel.echoes |= value.echoes;
+                }
+                Err(reason) if reason == "outside-window" => channel.outside += 1,
+                Err(reason) if reason == "copy" || reason == "mixed" => channel.entangled = true,
                 Err(reason) if reason == "mispaired" && !channel.mispaired => {
                     // It takes a few pulses to show, so the values just before are in doubt too.
                     let kept = channel.points.len().saturating_sub(LONGEST_RUN as usize);
@@ -121,7 +139,12 @@ impl Summary {
 
     fn describe(&self, number: u32, channel: &Channel) -> ChannelReport {
         let points = &channel.points;
-        let (steps, smooth) = steps::take_out(points);
+        let smallest_step = match self.kind {
+            _ if channel.echoes => SMALLEST_STEP_IN_ROOM,
+            Kind::Window => SMALLEST_STEP_IN_MUSIC,
+            Kind::Pulse => SMALLEST_STEP,
+        };
+        let (steps, smooth) = steps::take_out(points, smallest_step);
         let slope = stats::slope(&smooth);
         let level: Vec<f64> = (smooth.iter())
             .map(|(time, drift)| drift - time * slope.unwrap_or(0.0))
@@ -153,6 +176,10 @@ impl Summary {
         );
         if channel.mispaired {
             Some("is whole intervals early or late".to_owned())
+        } else if channel.entangled {
+            Some("is not a signal of its own".to_owned())
+        } else if channel.outside.max(channel.unpaired.min(report.missed)) >= OUTSIDE_OFTEN {
+            Some("was more than half of --window-size away".to_owned())
         } else if let Some(worst) = report.worst_ns.filter(|&worst| worst > limit) {
             let [worst, limit] = [worst, limit].map(units::show);
             Some(format!("drifts by {worst}, more than {limit}"))

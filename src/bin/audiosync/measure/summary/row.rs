@@ -21,6 +21,7 @@ pub struct Cell {
 pub struct Value {
     pub drift: i64,
     level: f64,
+    pub echoes: bool,
 }
 
 impl Row {
@@ -30,6 +31,7 @@ impl Row {
             let value = match fields.get("drift") {
                 Ok(drift) => Ok(Value {
                     drift,
+                    echoes: fields.get("echoes").ok()?,
                     level: fields.get("level").ok()?,
                 }),
                 Err(_) => Err(fields.get("reason").ok()?),
@@ -57,7 +59,7 @@ impl fmt::Display for Row {
         write!(f, "{seconds:7.1} s  {}: reference, {level}", self.reference)?;
         for Cell { channel, value } in &self.cells {
             match value {
-                Ok(Value { drift, level }) => {
+                Ok(Value { drift, level, .. }) => {
                     let drift = units::show(*drift as f64);
                     write!(f, "  {channel}: {drift}, {}", decibels(*level))?;
                 }

@@ -5,8 +5,6 @@ use serde::Serialize;
 
 /// A step is this many times the usual change from one value to the next, trend aside.
 const SIGMAS: f64 = 7.0;
-/// Nanoseconds. Nobody looks for a smaller step.
-const SMALLEST: f64 = 2000.0;
 /// Values on each side that must agree, so that one wild value is not two steps.
 const SIDE: usize = 3;
 /// No crystal is further off than this, so a few values that are must have a step between them.
@@ -23,8 +21,8 @@ pub struct Step {
     pub size_ns: f64,
 }
 
-/// The steps in `points`, and the points as they would be without them.
-pub fn take_out(points: &[Point]) -> (Vec<Step>, Vec<Point>) {
+/// The steps of `smallest` nanoseconds or more in `points`, and the points as they would be without them.
+pub fn take_out(points: &[Point], smallest: f64) -> (Vec<Step>, Vec<Point>) {
     let pairs = || points.windows(2).filter(|pair| pair[1].0 > pair[0].0);
     let mut slopes: Vec<f64> = pairs()
         .map(|pair| (pair[1].1 - pair[0].1) / (pair[1].0 - pair[0].0))
@@ -51,8 +49,10 @@ pub fn take_out(points: &[Point]) -> (Vec<Step>, Vec<Point>) {
     for (after, change) in (1..).zip(changes) {
         // Over a pause, the error of the slope adds up.
         let pause = (points[after].0 - points[after - 1].0) / usual_distance;
-        let least = (SIGMAS * usual * pause.max(1.0).sqrt()).max(SMALLEST);
-        if change.abs() > least {
+        let least = (SIGMAS * usual * pause.max(1.0).sqrt()).max(smallest);
+        // One value at an end of the run does not show that a change lasts.
+        let lasts = is_few || (after > 1 && after + 1 < points.len());
+        if lasts && change.abs() > least {
             let before = median(&level[after.saturating_sub(SIDE).max(since)..after]);
             let size = median(&level[after..(after + SIDE).min(level.len())]) - before;
             if size / change > 0.5 && size.abs() > least {
@@ -90,7 +90,7 @@ mod tests {
     #[test]
     fn steps_are_named_and_leave_the_trend_alone() {
         let extra = |n| 14e6 * f64::from(n >= 22) - 5e4 * f64::from(n >= 25);
-        let (steps, smooth) = take_out(&points(40, extra));
+        let (steps, smooth) = take_out(&points(40, extra), 2e3);
         let rounded = |step: &Step| (step.time_ns / 1e9, (step.size_ns / 1e4).round());
         assert_eq!(
             Vec::from_iter(steps.iter().map(rounded)),
@@ -101,14 +101,14 @@ mod tests {
 
     #[test]
     fn noise_a_wild_value_and_a_pause_are_no_steps() {
-        let mut points = points(2000, |n| 3e6 * f64::from(n == 700));
+        let mut points = points(2000, |n| 3e6 * f64::from([0, 700, 1999].contains(&n)));
         points.drain(1000..1300);
-        assert_eq!(take_out(&points).0, []);
+        assert_eq!(take_out(&points, 2e3).0, []);
     }
 
     #[test]
     fn a_step_between_the_only_two_values_is_no_trend() {
-        let (steps, smooth) = take_out(&[(1e9, 0.0), (2e9, 14e6)]);
+        let (steps, smooth) = take_out(&[(1e9, 0.0), (2e9, 14e6)], 2e3);
         assert_eq!((steps.len(), stats::slope(&smooth)), (1, Some(0.0)));
     }
 }
