@@ -137,7 +137,6 @@ impl Matcher {
             firsts,
             quiet_below,
         } = found;
-        let is_over_at_once = measurement.dry || (shape.dry && shape.pulse.is_edge);
         let since_known =
             (self.known.as_ref()).and_then(|k| shape.pulse.peak.checked_sub(k.pulse.peak));
         let on_beat = (self.interval.zip(since_known))
@@ -150,7 +149,7 @@ impl Matcher {
             || repeats(&mut self.known)
             || repeats(&mut self.stranger)
             || (self.known.is_none()
-                && is_over_at_once
+                && shape.dry
                 && (heard_elsewhere || shape.is_only_sound(window)));
         if !is_test_pulse {
             self.stranger = Some(shape);

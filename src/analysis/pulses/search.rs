@@ -13,6 +13,8 @@ const TRUSTED_SPANS: u64 = 4;
 /// Shares of a sound's power that a block of it has at least, and that its last edge has.
 const PART_OF_CLICK: f64 = 0.003;
 const LAST_EDGE: f64 = 0.04;
+/// The share of that edge that may follow it.
+const AFTER_EDGE: f64 = 0.02;
 
 /// Blocks of the reference channel that may hold a pulse.
 #[derive(Clone, Debug)]
@@ -121,8 +123,9 @@ impl Search {
                 if before < 0.01 * own && whole.end + 2 <= end + flank {
                     self.cursor = self.cursor.max(whole.end);
                     // A knock dies away, and a click ends in an edge.
-                    let ends_at_once =
-                        sum(whole.end.saturating_sub(2)..whole.end) > LAST_EDGE * power;
+                    let edge = sum(whole.end.saturating_sub(2)..whole.end);
+                    let rest = excess(whole.end..whole.end + 2);
+                    let ends_at_once = edge > LAST_EDGE * power && rest < AFTER_EDGE * edge;
                     return Some(Candidate {
                         blocks: whole,
                         isolated: true,
