@@ -86,13 +86,15 @@ fn follow_music(criterion: &mut Criterion) {
     let frames = SECONDS * RATE as usize;
     let mut random = Random::new(1);
     let music: Vec<f32> = (0..frames).map(|_| 0.1 * random.normal() as f32).collect();
+    let echo: Vec<f32> = music.iter().map(|sample| 0.5 * sample).collect();
     let mut tracks = vec![music.clone()];
     for _ in 1..CHANNELS {
         let mut track = vec![0.0; frames];
         let delay = random.between(0.0, 4800.0);
         let stretch = 1.0 + random.between(-200e-6, 200e-6);
-        for echo in [0.0, 190.0, 455.0, 870.0] {
-            signal::place(&mut track, &music, delay + echo, stretch);
+        signal::place(&mut track, &music, delay, stretch);
+        for later in [190.0, 455.0, 870.0] {
+            signal::place(&mut track, &echo, delay + later, stretch);
         }
         tracks.push(track);
     }
