@@ -1,4 +1,4 @@
-//! The analyser on one second of audio with one pulse, and on ten of music, in buffers of 10 ms.
+//! The analyser on one second of audio with one pulse, and on a minute of music, in buffers of 10 ms.
 
 use std::sync::Arc;
 
@@ -82,7 +82,7 @@ fn analyse(criterion: &mut Criterion) {
 fn follow_music(criterion: &mut Criterion) {
     const RATE: u32 = 48_000;
     const CHANNELS: usize = 8;
-    const SECONDS: usize = 10;
+    const SECONDS: usize = 60;
     let frames = SECONDS * RATE as usize;
     let mut random = Random::new(1);
     let music: Vec<f32> = (0..frames).map(|_| 0.1 * random.normal() as f32).collect();

@@ -72,20 +72,44 @@ impl Planner {
     }
 }
 
+/// The sum of the bins' squared sizes.
+pub fn power(bins: &[Complex32]) -> f32 {
+    // Separate sums let the compiler use vectors.
+    let (groups, rest) = bins.as_chunks::<4>();
+    let sums = groups.iter().fold([[0.0; 2]; 4], |sums, group| {
+        std::array::from_fn(|n| {
+            let Complex32 { re, im } = group[n];
+            [sums[n][0] + re * re, sums[n][1] + im * im]
+        })
+    });
+    let rest = rest.iter().map(Complex32::norm_sqr);
+    sums.into_iter().flatten().chain(rest).sum()
+}
+
 /// The spectrum of `samples`, padded with silence to `size`.
 pub fn transform(samples: &[f32], size: usize, planner: &mut Planner) -> Vec<Complex32> {
     assert!(samples.len() <= size);
+    lowest_bins(samples.iter().copied(), size, size / 2 + 1, planner).to_vec()
+}
+
+/// The first `count` bins of that spectrum.
+pub fn lowest_bins(
+    samples: impl Iterator<Item = f32>,
+    size: usize,
+    count: usize,
+    planner: &mut Planner,
+) -> &mut [Complex32] {
     if size <= SMALL {
-        return planner.complex(samples.iter().map(Complex32::from), size)[..=size / 2].to_vec();
+        return &mut planner.complex(samples.map(Complex32::from), size)[..count];
     }
     let make = || RealFftPlanner::new().plan_fft_forward(size);
     let fft = plan(&mut planner.forward, size, make);
-    fill(&mut planner.reals, samples.iter().copied(), size);
-    let mut bins = fft.make_output_vec();
+    fill(&mut planner.reals, samples, size);
+    let bins = at_least(&mut planner.values, size / 2 + 1);
     let scratch = at_least(&mut planner.scratch, fft.get_scratch_len());
-    fft.process_with_scratch(&mut planner.reals, &mut bins, scratch)
+    fft.process_with_scratch(&mut planner.reals, bins, scratch)
         .expect("the buffers have the plan's sizes");
-    bins
+    &mut bins[..count]
 }
 
 /// The real part of the sum of these lowest bins, DC aside, at each of `size` samples.

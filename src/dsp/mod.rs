@@ -27,6 +27,14 @@ pub fn energy(samples: &[f32]) -> f64 {
         .sum()
 }
 
+pub fn sum(values: &[f32]) -> f32 {
+    let (groups, rest) = values.as_chunks::<8>();
+    let sums = (groups.iter()).fold([0.0; 8], |sums, group| {
+        std::array::from_fn(|n| sums[n] + group[n])
+    });
+    sums.iter().chain(rest).sum()
+}
+
 pub fn dot(first: &[f32], second: &[f32]) -> f32 {
     let (groups, rest) = first.as_chunks::<8>();
     let (other_groups, other_rest) = second.as_chunks::<8>();
@@ -62,12 +70,18 @@ pub fn highest(values: &[f32]) -> f32 {
 /// The mean of the values within `reach` of each. At the ends there are fewer.
 pub fn smoothed(values: &[f32], reach: usize) -> Vec<f32> {
     let sums = running_sums(values.iter().map(|&value| f64::from(value)));
-    (0..values.len())
-        .map(|n| {
-            let near = n.saturating_sub(reach)..(n + reach + 1).min(values.len());
-            ((sums[near.end] - sums[near.start]) / near.len() as f64) as f32
-        })
-        .collect()
+    let at_an_end = |n: usize| {
+        let near = n.saturating_sub(reach)..(n + reach + 1).min(values.len());
+        ((sums[near.end] - sums[near.start]) / near.len() as f64) as f32
+    };
+    let width = 2 * reach + 1;
+    let scale = (width as f64).recip();
+    let within = std::iter::zip(&sums, sums.get(width..).unwrap_or_default());
+    let mut means = Vec::with_capacity(values.len());
+    means.extend((0..reach.min(values.len())).map(at_an_end));
+    means.extend(within.map(|(before, after)| ((after - before) * scale) as f32));
+    means.extend((means.len()..values.len()).map(at_an_end));
+    means
 }
 
 /// The sum of the first `n` values, for each `n` from zero.
@@ -108,5 +122,9 @@ impl Vertex {
 
 /// Rises smoothly from 0 to 1 as `progress` does, and stays there outside that range.
 pub fn smooth_step(progress: f64) -> f64 {
-    0.5 - 0.5 * (std::f64::consts::PI * progress.clamp(0.0, 1.0)).cos()
+    match progress {
+        ..=0.0 => 0.0,
+        1.0.. => 1.0,
+        _ => 0.5 - 0.5 * (std::f64::consts::PI * progress).cos(),
+    }
 }

@@ -13,9 +13,9 @@ const MAX_STEPS: usize = 12;
 const LANES: usize = 4;
 
 /// The sums over the bins of their part of the analytic signal at `position`, weighted by the
-/// powers 0, 1 and 2 of their frequency in radians a sample.
+/// first `N` powers, from zero, of their frequency in radians a sample.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn moments(bins: &[Complex32], size: usize, position: f64) -> [Complex64; 3] {
+fn moments<const N: usize>(bins: &[Complex32], size: usize, position: f64) -> [Complex64; N] {
     let bin_step = TAU / size as f64;
     let turn = Complex64::cis(bin_step * position);
     let mut phase = Complex64::ONE;
@@ -28,7 +28,7 @@ fn moments(bins: &[Complex32], size: usize, position: f64) -> [Complex64; 3] {
     let mut frequencies: [f64; LANES] = std::array::from_fn(|lane| bin_step * (lane + 1) as f64);
     let (groups, rest) = bins.get(1..).unwrap_or_default().as_chunks::<LANES>();
     let last = std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or_default());
-    let mut sums = [[[0.0; LANES]; 2]; 3];
+    let mut sums = [[[0.0; LANES]; 2]; N];
     for group in groups.iter().chain([&last]) {
         for lane in 0..LANES {
             let own = Complex64::new(real[lane], imaginary[lane]);
@@ -49,7 +49,8 @@ fn moments(bins: &[Complex32], size: usize, position: f64) -> [Complex64; 3] {
 
 /// The analytic signal at `position`, for a transform of `size` samples.
 pub fn value(bins: &[Complex32], size: usize, position: f64) -> Complex64 {
-    moments(bins, size, position)[0]
+    let [value] = moments(bins, size, position);
+    value
 }
 
 /// Newton's method from `start` to the top of its lobe, which is about `period / 2` wide.

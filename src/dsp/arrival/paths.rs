@@ -24,7 +24,34 @@ pub struct Paths {
     /// Turns `cross` into the response's spectrum.
     pub(super) filter: Vec<f32>,
     pub(super) bins: Vec<Complex32>,
+    pub(super) band: Band,
     pub(super) response: Response,
+}
+
+/// Where a spectrum lies, in radians a sample.
+pub(super) struct Band {
+    middle: f64,
+    variance: f64,
+}
+
+impl Band {
+    /// Of the lowest `bins` of a transform of `size` samples.
+    pub fn of(bins: &[Complex32], size: usize) -> Self {
+        let sizes: Vec<f32> = bins.iter().map(|bin| bin.norm_sqr().sqrt()).collect();
+        let mut sums = [0.0; 3];
+        for (k, size) in (0..).zip(sizes) {
+            let first = f64::from(size) * f64::from(k);
+            sums[0] += f64::from(size);
+            sums[1] += first;
+            sums[2] += first * f64::from(k);
+        }
+        let step = TAU / size as f64;
+        let middle = step * sums[1] / sums[0];
+        Self {
+            middle,
+            variance: step * step * sums[2] / sums[0] - middle * middle,
+        }
+    }
 }
 
 pub(super) fn filtered(cross: &[Complex32], filter: &[f32]) -> Vec<Complex32> {
@@ -134,9 +161,9 @@ impl Paths {
         let value = lobe::value(&self.bins, Transfer::size(self.rate), centre);
         let sign = value.re.signum();
         Arrival {
-            position: centre - (value * sign).arg() / self.moment(1),
+            position: centre - (value * sign).arg() / self.band.middle,
             centre,
-            uncertainty: self.response.deviation / summit.height / self.moment(1),
+            uncertainty: self.response.deviation / summit.height / self.band.middle,
             gain: sign * summit.height,
             similarity: if alone { 1.0 } else { 0.0 },
             confidence: peak.confidence,
@@ -145,19 +172,9 @@ impl Paths {
         }
     }
 
-    /// The mean of a power of the frequency, in radians a sample, over the response's spectrum.
-    fn moment(&self, power: i32) -> f64 {
-        let step = TAU / Transfer::size(self.rate) as f64;
-        let sizes = || self.bins.iter().map(|bin| f64::from(bin.norm_sqr().sqrt()));
-        let weighted = sizes()
-            .zip(0..)
-            .map(|(size, k)| size * (step * f64::from(k)).powi(power));
-        weighted.sum::<f64>() / sizes().sum::<f64>()
-    }
-
     /// Samples from a path's peak to where it has fallen by half, going by the band that was heard.
     fn half_width(&self) -> f64 {
-        (2.0 * LN_2 / (self.moment(2) - self.moment(1).powi(2))).sqrt()
+        (2.0 * LN_2 / self.band.variance).sqrt()
     }
 
     /// How much of the path at `position` comes from `part`, which is one of the hearings summed.

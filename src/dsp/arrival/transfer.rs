@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use realfft::num_complex::{Complex32, Complex64};
 
-use super::paths::{Paths, filtered};
+use super::paths::{Band, Paths, filtered};
 use super::response::{self, Peak, Response};
 use crate::dsp::fft::{self, Planner};
 use crate::dsp::{smooth_step, smoothed, stats};
@@ -144,6 +144,7 @@ impl Transfer {
             },
             worth,
             filter,
+            band: Band::of(&bins, size),
             bins,
         }
     }
@@ -168,14 +169,12 @@ impl Transfer {
         let reach = |hertz: f64| (self.bins_in(hertz / 2.0) as usize / GATES).max(1);
         let plain = fft::synthesise(filtered(&self.cross, inverse_weights), size, planner);
         let [signal, noise] = [size, size - size / 5].map(|middle| {
-            let gated: Vec<f32> = (0..gate)
-                .map(|n| {
-                    let edge = 2.0 * n.min(gate - n) as f32 / gate as f32;
-                    plain[(middle - gate / 2 + n) % size] * edge * edge * (3.0 - 2.0 * edge)
-                })
-                .collect();
-            let bins = fft::transform(&gated, gate, planner);
-            let powers: Vec<f32> = bins[..count].iter().map(Complex32::norm_sqr).collect();
+            let gated = (0..gate).map(|n| {
+                let edge = 2.0 * n.min(gate - n) as f32 / gate as f32;
+                plain[(middle - gate / 2 + n) & (size - 1)] * edge * edge * (3.0 - 2.0 * edge)
+            });
+            let bins = fft::lowest_bins(gated, gate, count, planner);
+            let powers: Vec<f32> = bins.iter().map(Complex32::norm_sqr).collect();
             smoothed(&powers, reach(SMOOTHING_HERTZ / 4.0))
         });
 

@@ -1,10 +1,7 @@
 //! Follows one recording of a programme from piece to piece.
 
-use std::f32::consts::TAU;
-
-use realfft::num_complex::Complex32;
-
-use super::played::{GROUP, Played, group_powers};
+use super::group::{self, GROUP, Group};
+use super::played::{Played, group_powers};
 use crate::dsp::arrival::Arrival;
 use crate::dsp::arrival::average::Average;
 use crate::dsp::arrival::transfer::Transfer;
@@ -49,7 +46,9 @@ impl Follower {
         let mut transfer = Transfer {
             rate: played.rate,
             from_music: true,
-            cross: products.sum(slope),
+            cross: (products.sum(slope).iter())
+                .flat_map(|group| (0..GROUP).map(|bin| group.bin(bin)))
+                .collect(),
             weight: products.weight,
         };
         let paths = transfer.paths(planner);
@@ -77,23 +76,23 @@ impl Follower {
 /// The whitened cross spectrum of each frame.
 struct Products<'a> {
     played: &'a Played,
-    frames: Vec<Vec<Complex32>>,
+    frames: Vec<Vec<Group>>,
     weight: Vec<f32>,
 }
 
 impl<'a> Products<'a> {
     fn new(played: &'a Played, heard: &[f32], planner: &mut Planner) -> Self {
         let mut frames = played.frames_of(heard, planner);
-        let powers: Vec<Vec<f32>> = frames.iter().map(|bins| group_powers(bins)).collect();
+        let powers: Vec<Vec<f32>> = frames.iter().map(|groups| group_powers(groups)).collect();
         let heard_total = totals(powers.iter());
         let played_total = totals(played.frames.iter().map(|frame| &frame.powers));
         let gains: Vec<f32> = std::iter::zip(heard_total, played_total)
             .map(|(heard, played)| heard / played.max(f32::MIN_POSITIVE))
             .collect();
         let mut weight = vec![0.0; Transfer::bins(played.rate)];
-        for ((bins, powers), frame) in frames.iter_mut().zip(&powers).zip(&played.frames) {
+        for ((groups, powers), frame) in frames.iter_mut().zip(&powers).zip(&played.frames) {
             if is_mute(powers, &frame.powers, &gains) {
-                bins.fill(Complex32::ZERO);
+                groups.fill(Group::default());
                 continue;
             }
             for (group, (power, gain)) in std::iter::zip(powers, &gains).enumerate() {
@@ -101,13 +100,11 @@ impl<'a> Products<'a> {
                 // keeps a dropout in the recording from counting as very exact.
                 let noise = power + 0.2 * gain * frame.powers[group];
                 let trust = if noise > 1e-20 { noise.recip() } else { 0.0 };
-                let range = group * GROUP..(group + 1) * GROUP;
-                let sums = bins[range.clone()]
-                    .iter_mut()
-                    .zip(&mut weight[range.clone()]);
-                for ((bin, weight), own) in sums.zip(&frame.bins[range]) {
-                    *bin *= own.conj() * trust;
-                    *weight += own.norm_sqr() * trust;
+                let own = &frame.groups[group];
+                let heard = groups[group];
+                groups[group] = Group::from_fn(|bin| heard.bin(bin) * own.bin(bin).conj() * trust);
+                for (bin, weight) in weight[group * GROUP..][..GROUP].iter_mut().enumerate() {
+                    *weight += own.bin(bin).norm_sqr() * trust;
                 }
             }
         }
@@ -119,29 +116,24 @@ impl<'a> Products<'a> {
     }
 
     /// The sum over the frames, if the delay grows by `slope` samples with each sample.
-    fn sum(&self, slope: f64) -> Vec<Complex32> {
-        let turn = TAU * slope as f32 / Transfer::size(self.played.rate) as f32;
-        let middle = (GROUP - 1) as f32 / 2.0;
-        let mut sum = vec![Complex32::ZERO; self.weight.len()];
-        for (bins, frame) in std::iter::zip(&self.frames, &self.played.frames) {
-            let within: [Complex32; GROUP] =
-                std::array::from_fn(|n| Complex32::cis(turn * frame.time * (n as f32 - middle)));
-            let groups = sum.chunks_exact_mut(GROUP).zip(bins.chunks_exact(GROUP));
-            for (group, ((sums, bins), time)) in groups.zip(&frame.times).enumerate() {
-                let phase = Complex32::cis(turn * time * ((group * GROUP) as f32 + middle));
-                for ((sum, bin), within) in sums.iter_mut().zip(bins).zip(&within) {
-                    *sum += bin * within * phase;
-                }
-            }
+    fn sum(&self, slope: f64) -> Vec<Group> {
+        let cycles = slope as f32 / Transfer::size(self.played.rate) as f32;
+        let mut sums = vec![Group::default(); self.weight.len() / GROUP];
+        for (groups, frame) in std::iter::zip(&self.frames, &self.played.frames) {
+            group::add_turned(&mut sums, groups, cycles, frame.time, &frame.times);
         }
-        sum
+        sums
     }
 
     /// How well the frames agree at `slope`.
     fn agreement(&self, slope: f64) -> f32 {
-        std::iter::zip(self.sum(slope), &self.weight)
-            .map(|(sum, weight)| sum.norm_sqr() / weight.max(f32::MIN_POSITIVE))
-            .sum()
+        let mut totals = [0.0; GROUP];
+        for (sum, weights) in std::iter::zip(self.sum(slope), self.weight.as_chunks::<GROUP>().0) {
+            for (bin, total) in totals.iter_mut().enumerate() {
+                *total += sum.bin(bin).norm_sqr() / (weights[bin] + f32::MIN_POSITIVE);
+            }
+        }
+        totals.iter().sum()
     }
 
     /// The slope at which the frames agree best, sought uphill from the `last` one if there is one.

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use once_cell::sync::Lazy;
 use realfft::num_complex::Complex32;
 
 use crate::dsp::fft::{self, Planner};
@@ -19,6 +20,14 @@ const WHITENING_BANDS: usize = 512;
 const RUMBLE: f64 = 0.025;
 /// Another delay that fits this well, in power, leaves the answer open.
 const RIVAL: f32 = 0.75;
+
+/// For each band, a gain that leaves out the rumble and what the thinning has folded down.
+static EDGES: Lazy<[f32; WHITENING_BANDS / 2]> = Lazy::new(|| {
+    std::array::from_fn(|band| {
+        let share = band as f64 / WHITENING_BANDS as f64;
+        (smooth_step(share / RUMBLE - 0.5) * smooth_step((0.48 - share) / 0.06)) as f32
+    })
+});
 
 /// Why a likeness gives no delay.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,11 +92,12 @@ impl Piece {
         let mut bins = fft::transform(&samples, size, planner);
         let gains = whitening(&self.powers, &band_powers(&bins));
         let band = size / WHITENING_BANDS;
-        let mut own_energy = 0.0;
+        let own_energy: f32 = std::iter::zip(&gains, &self.powers)
+            .map(|(gain, power)| gain * gain * power)
+            .sum();
         let mut products = Vec::with_capacity(bins.len());
         for ((bins, own), gain) in bins.chunks_mut(band).zip(self.bins.chunks(band)).zip(gains) {
             bins.iter_mut().for_each(|bin| *bin *= gain);
-            own_energy += gain * gain * own.iter().map(Complex32::norm_sqr).sum::<f32>();
             products.extend(std::iter::zip(&*bins, own).map(|(bin, own)| bin * own.conj() * gain));
         }
         let white = fft::synthesise(bins, size, planner);
@@ -113,15 +123,14 @@ impl Piece {
 
 /// Takes out the mean and fades both ends, so that cutting adds no click.
 fn fade(samples: &mut [f32], length: usize) {
-    let mean = samples.iter().sum::<f32>() / samples.len() as f32;
+    let mean = dsp::sum(samples) / samples.len() as f32;
     samples.iter_mut().for_each(|sample| *sample -= mean);
     dsp::fade_ends(samples, length);
 }
 
 fn band_powers(bins: &[Complex32]) -> Vec<f32> {
     let band = 2 * (bins.len() - 1) / WHITENING_BANDS;
-    let power = |bins: &[Complex32]| bins.iter().map(Complex32::norm_sqr).sum();
-    bins.chunks_exact(band).map(power).collect()
+    bins.chunks_exact(band).map(fft::power).collect()
 }
 
 /// For each band, the gain that leaves both recordings about equally white.
@@ -131,12 +140,8 @@ fn whitening(first: &[f32], second: &[f32]) -> Vec<f32> {
         .collect();
     // Lower than this (−70 dB) there is only what the cut and the rounding have added.
     let floor = (1e-7 * dsp::highest(&sizes)).max(f32::MIN_POSITIVE);
-    (dsp::smoothed(&sizes, 1).iter().enumerate())
-        .map(|(band, size)| {
-            let share = band as f64 / WHITENING_BANDS as f64;
-            let edges = smooth_step(share / RUMBLE - 0.5) * smooth_step((0.48 - share) / 0.06);
-            edges as f32 / (size + floor).sqrt()
-        })
+    std::iter::zip(dsp::smoothed(&sizes, 1), &*EDGES)
+        .map(|(size, edge)| edge / (size + floor).sqrt())
         .collect()
 }
 

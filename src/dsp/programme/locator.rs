@@ -25,7 +25,7 @@ pub struct Locator {
     reach: usize,
     /// The position of the tracks' first sample.
     start: i64,
-    tracks: Vec<VecDeque<f32>>,
+    tracks: Vec<Vec<f32>>,
     /// For the last pieces, each channel's likeness to the reference.
     recent: VecDeque<Vec<Likeness>>,
 }
@@ -40,7 +40,7 @@ impl Locator {
             piece: thin(PIECE),
             reach: Piece::reach(least),
             start: start.div_ceil(thinner.factor as u64) as i64,
-            tracks: vec![VecDeque::new(); channels],
+            tracks: vec![Vec::new(); channels],
             recent: VecDeque::new(),
             thinner,
         }
@@ -68,10 +68,13 @@ impl Locator {
             let sane = |sample: f32| if sample.abs() < 1e4 { sample } else { 0.0 };
             track.extend(self.thinner.thin(&samples).map(sane));
         }
-        let excess =
-            (self.tracks[0].len()).saturating_sub(2 * self.reach + (MAX_PIECES + 1) * self.piece);
-        self.tracks.iter_mut().for_each(|t| drop(t.drain(..excess)));
-        self.start += excess as i64;
+        let kept = 2 * self.reach + (MAX_PIECES + 1) * self.piece;
+        let excess = self.tracks[0].len().saturating_sub(kept);
+        // Dropping moves all the rest, so it is done seldom.
+        if excess >= self.piece {
+            self.tracks.iter_mut().for_each(|t| drop(t.drain(..excess)));
+            self.start += excess as i64;
+        }
     }
 
     /// A channel's thin samples, with silence where there are none, and where there are some.
@@ -79,10 +82,10 @@ impl Locator {
         let index = |position: i64| (position - start).clamp(0, length as i64) as usize;
         let known = index(self.start)..index(self.end());
         let mut samples = vec![0.0; length];
-        let track = self.tracks[channel]
-            .iter()
-            .skip((start - self.start).max(0) as usize);
-        std::iter::zip(&mut samples[known.clone()], track).for_each(|(slot, x)| *slot = *x);
+        if !known.is_empty() {
+            let track = &self.tracks[channel][(start - self.start).max(0) as usize..];
+            samples[known.clone()].copy_from_slice(&track[..known.len()]);
+        }
         (samples, known)
     }
 

@@ -5,6 +5,7 @@
 //! tens of milliseconds needs only the follower.
 
 mod follower;
+mod group;
 mod likeness;
 mod locator;
 mod played;

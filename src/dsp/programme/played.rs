@@ -2,16 +2,12 @@
 
 use std::f32::consts::PI;
 
-use realfft::num_complex::Complex32;
-
+use super::group::Group;
 use crate::dsp::arrival::transfer::Transfer;
 use crate::dsp::fft::{self, Planner};
 
-/// Neighbouring bins that share a weight and a time: about 50 Hz.
-pub const GROUP: usize = 16;
-
 pub struct Frame {
-    pub bins: Vec<Complex32>,
+    pub groups: Vec<Group>,
     /// For each group.
     pub powers: Vec<f32>,
     /// Samples from the middle of the piece to the middle of the frame.
@@ -50,19 +46,16 @@ impl Played {
             .map(|(n, gain)| gain * (n as f32 - size as f32 / 2.0))
             .collect();
         for start in played.starts() {
-            let bins = played.spectrum(&samples[start..], &played.window, planner);
+            let groups = played.spectrum(&samples[start..], &played.window, planner);
             let timed = played.spectrum(&samples[start..], &timed_window, planner);
-            let powers = group_powers(&bins);
+            let powers = group_powers(&groups);
             let time = (start + size / 2) as f32 - samples.len() as f32 / 2.0;
-            let moments = std::iter::zip(bins.chunks(GROUP), timed.chunks(GROUP)).map(|(x, t)| {
-                let products = std::iter::zip(x, t).map(|(x, t)| (t * x.conj()).re);
-                products.sum::<f32>()
-            });
+            let moments = std::iter::zip(&groups, &timed).map(|(own, timed)| own.dot(timed));
             let times = (moments.zip(&powers))
                 .map(|(moment, power)| time + moment / power.max(f32::MIN_POSITIVE))
                 .collect();
             played.frames.push(Frame {
-                bins,
+                groups,
                 powers,
                 time,
                 times,
@@ -84,23 +77,19 @@ impl Played {
     }
 
     /// The same frames of a recording of this length.
-    pub(super) fn frames_of(&self, heard: &[f32], planner: &mut Planner) -> Vec<Vec<Complex32>> {
+    pub(super) fn frames_of(&self, heard: &[f32], planner: &mut Planner) -> Vec<Vec<Group>> {
         self.starts()
             .map(|start| self.spectrum(&heard[start..], &self.window, planner))
             .collect()
     }
 
-    fn spectrum(&self, samples: &[f32], window: &[f32], planner: &mut Planner) -> Vec<Complex32> {
-        let faded: Vec<f32> = std::iter::zip(samples, window)
-            .map(|(x, w)| x * w)
-            .collect();
-        let mut bins = fft::transform(&faded, window.len(), planner);
-        bins.truncate(Transfer::bins(self.rate));
-        bins
+    fn spectrum(&self, samples: &[f32], window: &[f32], planner: &mut Planner) -> Vec<Group> {
+        let faded = std::iter::zip(samples, window).map(|(x, w)| x * w);
+        let count = Transfer::bins(self.rate);
+        Group::split(fft::lowest_bins(faded, window.len(), count, planner))
     }
 }
 
-pub fn group_powers(bins: &[Complex32]) -> Vec<f32> {
-    let power = |group: &[Complex32]| group.iter().map(Complex32::norm_sqr).sum();
-    bins.chunks(GROUP).map(power).collect()
+pub fn group_powers(groups: &[Group]) -> Vec<f32> {
+    groups.iter().map(|group| group.dot(group)).collect()
 }
