@@ -12,10 +12,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use gst::prelude::*;
+use gstaudiosync::device::sim::card::{Card, Model};
+use gstaudiosync::device::sim::room::{Microphone, Path};
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::monotonic;
-use gstaudiosync::sim::card::{Card, Model};
-use gstaudiosync::sim::room::{Microphone, Path};
+use gstaudiosync::system::monotonic;
 
 /// Name, hidden latency in seconds, crystal error in ppm, and place in metres.
 const DEVICES: [(&str, f64, f64, (f64, f64)); 3] = [

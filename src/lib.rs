@@ -3,48 +3,39 @@
 //! The product's interface is its elements, the `audiosync` program and their file formats. The
 //! Rust items here serve the program, the tests and the benchmarks, and may change.
 
-use gst::glib;
-
 #[doc(hidden)]
 pub mod analysis;
 #[doc(hidden)]
+pub mod calibration;
+#[doc(hidden)]
 pub mod device;
-mod driftmeasure;
-mod drifttestsrc;
 #[doc(hidden)]
 pub mod dsp;
-mod element;
-mod input;
 #[doc(hidden)]
-pub mod lighthousesync;
-mod line_clock;
+pub mod elements;
 #[doc(hidden)]
-pub mod monotonic;
+pub mod group;
 #[doc(hidden)]
-pub mod pcm;
+pub mod node;
 #[doc(hidden)]
 pub mod playout;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
-pub mod sim;
+pub mod report;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
-pub mod syncaudiosink;
+pub mod server;
 #[doc(hidden)]
-pub mod text;
+pub mod system;
 #[doc(hidden)]
 pub mod timing;
-mod worker;
 
-fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    driftmeasure::register(plugin)?;
-    drifttestsrc::register(plugin)?;
-    lighthousesync::register(plugin)?;
-    syncaudiosink::register(plugin)
-}
+use elements::register;
 
 gst::plugin_define!(
     audiosync,
     env!("CARGO_PKG_DESCRIPTION"),
-    plugin_init,
+    register,
     concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
     "MPL",
     env!("CARGO_PKG_NAME"),

@@ -4,11 +4,11 @@
 
 #![no_main]
 
-use gstaudiosync::lighthousesync::group::SECOND;
-use gstaudiosync::lighthousesync::group::coordinator::{Coordinator, Settings};
-use gstaudiosync::lighthousesync::group::messages::Message;
-use gstaudiosync::lighthousesync::group::watcher::Aim;
-use gstaudiosync::lighthousesync::group::wire::{Envelope, Key};
+use gstaudiosync::group::{SECOND};
+use gstaudiosync::group::coordinator::{Coordinator, Settings};
+use gstaudiosync::group::messages::{Message};
+use gstaudiosync::calibration::watcher::{Aim};
+use gstaudiosync::group::wire::{Envelope, Key};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let key = Key::default();

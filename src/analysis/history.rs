@@ -357,7 +357,7 @@ mod tests {
     #[test]
     fn the_vectorised_variance_equals_the_plain_one_for_every_channel_count() {
         let mut random = Random::new(1);
-        for channels in 1..=crate::pcm::MAX_CHANNELS {
+        for channels in 1..=crate::dsp::pcm::MAX_CHANNELS {
             let frames: Vec<f32> = (0..64 * channels)
                 .map(|n| (random.normal() * (1 + n % channels) as f64) as f32)
                 .collect();

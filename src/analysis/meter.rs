@@ -3,7 +3,7 @@
 use multiversion::multiversion;
 use multiversion::target::target_cfg_f;
 
-use crate::pcm::MAX_CHANNELS;
+use crate::dsp::pcm::MAX_CHANNELS;
 
 /// Samples that are summed side by side. A block has a multiple of this many frames.
 pub const LANES: usize = 32;

@@ -7,8 +7,8 @@ use alsa::pcm::{self, Access, ChmapPosition, HwParams, PCM, State};
 use alsa::{Direction, ValueOr};
 use gst_audio::{AudioChannelPosition, AudioFormat};
 
-use super::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
-use crate::monotonic;
+use crate::playout::device::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
+use crate::system::monotonic;
 
 const FORMATS: [(AudioFormat, pcm::Format); 5] = [
     (gst_audio::AUDIO_FORMAT_F32, pcm::Format::float()),

@@ -5,6 +5,7 @@ pub mod baseline;
 pub mod converter;
 pub mod fft;
 pub mod linear;
+pub mod pcm;
 pub mod programme;
 pub mod random;
 pub mod signal;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::player::{BLOCK, Due, Player};
 use super::{Exchange, Report, Timebase};
-use crate::device::{Device, Fault, Format, Status};
+use crate::dsp::pcm;
 use crate::dsp::random::Random;
-use crate::pcm;
+use crate::playout::device::{Device, Fault, Format, Status};
 use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, nanoseconds};
 
 /// Seconds without progress after which a device is given up.

@@ -9,6 +9,7 @@
 //!
 //! The ring holds audio without its gaps. An [`Anchor`] says when a frame of it is due.
 
+pub mod device;
 mod engine;
 mod gain;
 mod placement;
@@ -23,7 +24,7 @@ pub use gain::{Baked, Gains};
 pub use player::{Due, Player};
 pub use writer::{Chunk, Stamp, Writer};
 
-use crate::device::{Device, Format};
+use crate::playout::device::{Device, Format};
 use crate::timing::ClockEstimate;
 
 /// Ties a frame of the ring to a running time.

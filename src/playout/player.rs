@@ -3,9 +3,9 @@
 use super::gain::Fader;
 use super::ring::Outlet;
 use super::{Anchor, Counts, Schedule};
-use crate::device::Format;
 use crate::dsp::sinc::{LOOKAHEAD, LOOKBACK, Sinc, TAPS};
 use crate::dsp::smooth_step;
+use crate::playout::device::Format;
 use crate::timing::{Follower, seconds};
 
 /// The most frames that are made at one speed.

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use super::placement::{Placement, Run};
 use super::ring::Inlet;
 use super::{Anchor, Baked};
-use crate::device::Format;
 use crate::dsp::converter::Converter;
+use crate::playout::device::Format;
 use crate::timing::{nanoseconds, seconds};
 
 /// A buffer's timestamp and its running time, in nanoseconds.

@@ -153,7 +153,7 @@ fn collect(pipeline: &gst::Pipeline) -> Rows {
 #[test]
 fn every_format_and_layout_gives_the_same_rows() {
     crate::support::init();
-    for format in gstaudiosync::pcm::FORMATS {
+    for format in gstaudiosync::dsp::pcm::FORMATS {
         for layout in ["interleaved", "non-interleaved"] {
             let convert = format!(
                 "audioconvert dithering=none ! audio/x-raw,format={format},layout={layout}"

@@ -1,11 +1,11 @@
 //! Calibration in simulated time: the riddle, odd groups, and what goes wrong.
 
+use gstaudiosync::calibration::outcome::{Distance, Outcome};
 use gstaudiosync::dsp::SPEED_OF_SOUND;
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::lighthousesync::group::coordinator::Event;
-use gstaudiosync::lighthousesync::group::keeper;
-use gstaudiosync::lighthousesync::group::messages::Refusal;
-use gstaudiosync::lighthousesync::group::outcome::{Distance, Outcome};
+use gstaudiosync::group::coordinator::Event;
+use gstaudiosync::group::keeper;
+use gstaudiosync::group::messages::Refusal;
 use proptest::prelude::*;
 
 use crate::support::island::{Island, Lighthouse, Network, group_of, range, settings};

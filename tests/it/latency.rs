@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use gst::prelude::*;
-use gstaudiosync::sim::card::Model;
+use gstaudiosync::device::sim::card::Model;
 
 use crate::support::speaker::*;
 use crate::support::{MS, SECOND, launch, time};

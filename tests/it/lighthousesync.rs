@@ -1,12 +1,12 @@
 //! `lighthousesync` in real pipelines, over real sockets, with simulated cards and microphones.
 
 use gst::prelude::*;
+use gstaudiosync::calibration::plan::{Kind, Plan, blink_wave};
+use gstaudiosync::calibration::watcher::Watcher;
+use gstaudiosync::device::sim::card::Model;
+use gstaudiosync::device::sim::room::{Microphone, Path};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::dsp::signal;
-use gstaudiosync::lighthousesync::group::plan::{Kind, Plan, blink_wave};
-use gstaudiosync::lighthousesync::group::watcher::Watcher;
-use gstaudiosync::sim::card::Model;
-use gstaudiosync::sim::room::{Microphone, Path};
 
 use crate::support::speaker::*;
 use crate::support::{MS, SECOND, finish, launch, run, wait_until};

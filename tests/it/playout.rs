@@ -2,10 +2,10 @@
 
 use std::f64::consts::TAU;
 
-use gstaudiosync::device::Fault;
+use gstaudiosync::device::sim::card::Model;
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::Gains;
-use gstaudiosync::sim::card::Model;
+use gstaudiosync::playout::device::Fault;
 use gstaudiosync::timing::nanoseconds;
 
 use crate::support::MS;

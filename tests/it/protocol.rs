@@ -2,14 +2,12 @@
 
 use std::fs;
 
-use gstaudiosync::lighthousesync::group::messages::{
-    Interval, Message, Orders, Profile, Report, Status,
-};
-use gstaudiosync::lighthousesync::group::outcome::Distance;
-use gstaudiosync::lighthousesync::group::plan::{Kind, MAX_DELAY, Plan};
-use gstaudiosync::lighthousesync::group::wire::{Envelope, Key, Rejection, ReplayWindow};
-use gstaudiosync::lighthousesync::group::{MAX_DEVICES, MAX_INFO, MAX_NAME, SECOND, coordinator};
-use gstaudiosync::lighthousesync::{key_file, socket, state_file};
+use gstaudiosync::calibration::outcome::Distance;
+use gstaudiosync::calibration::plan::{Kind, MAX_DELAY, Plan};
+use gstaudiosync::group::messages::{Interval, Message, Orders, Profile, Report, Status};
+use gstaudiosync::group::wire::{Envelope, Key, Rejection, ReplayWindow};
+use gstaudiosync::group::{MAX_DEVICES, MAX_INFO, MAX_NAME, SECOND, coordinator};
+use gstaudiosync::node::{key_file, socket, state_file};
 use proptest::prelude::*;
 
 use crate::support::island::{Island, group_of, key};

@@ -5,10 +5,10 @@
 use std::path::{Path, PathBuf};
 
 use gst::prelude::*;
+use gstaudiosync::calibration::plan::blink_wave;
+use gstaudiosync::calibration::watcher::Ear;
 use gstaudiosync::dsp::energy;
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::lighthousesync::group::plan::blink_wave;
-use gstaudiosync::lighthousesync::group::watcher::Ear;
 
 use crate::support::launch;
 use crate::support::room::convolve;

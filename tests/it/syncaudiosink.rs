@@ -1,9 +1,9 @@
 //! `syncaudiosink` in real pipelines.
 
 use gst::prelude::*;
-use gstaudiosync::device::Fault;
+use gstaudiosync::dsp::pcm;
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::pcm;
+use gstaudiosync::playout::device::Fault;
 
 use crate::support::speaker::*;
 use crate::support::{MS, SECOND, finish, init, launch, run, time, wait_until};
@@ -297,7 +297,7 @@ fn statistics_come_as_a_property_and_as_messages() {
 fn a_thousand_random_state_changes_and_seeks_neither_hang_nor_leak() {
     use gst::State::*;
     for properties in ["", "can-activate-pull=true", "provide-clock=false"] {
-        let speaker = Speaker::like(gstaudiosync::sim::card::Model {
+        let speaker = Speaker::like(gstaudiosync::device::sim::card::Model {
             tape: 0.1,
             ..Default::default()
         });

@@ -5,10 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::{Error, Result};
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::group::wire::Key;
-use gstaudiosync::lighthousesync::{DEFAULT_PORT, socket};
+use gstaudiosync::elements::lighthousesync::DEFAULT_PORT;
+use gstaudiosync::group::wire::Key;
+use gstaudiosync::node::socket;
 
-use crate::{files, pipeline, units};
+use gstaudiosync::report::{files, units};
+use gstaudiosync::system::pipeline;
 
 #[derive(clap::Args)]
 pub struct Access {

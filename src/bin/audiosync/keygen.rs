@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Error, Result, ensure};
-use gstaudiosync::lighthousesync::key_file;
+use gstaudiosync::node::key_file;
 
 /// Make the shared key that a group needs off loopback
 #[derive(clap::Args)]

@@ -1,12 +1,10 @@
 //! The `audiosync` command. It builds pipelines from the plugin's elements, which are linked in.
 
-mod container;
+mod analysis;
 mod devices;
-mod files;
 mod group;
 mod keygen;
 mod measure;
-mod pipeline;
 mod play;
 mod plot;
 mod serve;
@@ -14,7 +12,6 @@ mod signal;
 mod status;
 mod stream;
 mod units;
-mod wav_sink;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

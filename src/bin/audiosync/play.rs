@@ -5,13 +5,13 @@ use std::ops::ControlFlow;
 
 use anyhow::{Context, Result};
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::group::wire::Key;
+use gstaudiosync::group::wire::Key;
 
-use crate::devices;
 use crate::group::{self, Access};
-use crate::pipeline::{self, Running, make};
 use crate::stream::receiver::{Receiver, Stamper};
 use crate::stream::{self, Offer};
+use gstaudiosync::device::list;
+use gstaudiosync::system::pipeline::{self, Running, make};
 
 /// Silent subscriptions in a row before the user is told.
 const ATTEMPTS: u32 = 3;
@@ -160,7 +160,7 @@ pub fn run(args: &Args) -> Result<()> {
         ],
     )?;
     if let Some(name) = &args.mic {
-        let microphone = devices::source(name)?;
+        let microphone = list::source(name)?;
         pipeline.add(&microphone)?;
         microphone.link_pads(None, &lighthouse, Some("mic"))?;
     }

@@ -7,14 +7,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Error, Result, ensure};
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::key_file;
+use gstaudiosync::node::key_file;
 
 use crate::group::{self, Access};
-use crate::pipeline::{self, Running};
-use crate::stream::playlist::{self, FRAME_SIZE, Playlist};
 use crate::stream::sender::Sender;
 use crate::stream::{self, Codec, Offer};
-use crate::{files, units};
+use crate::units;
+use gstaudiosync::report::files;
+use gstaudiosync::server::playlist::{self, FRAME_SIZE, Playlist};
+use gstaudiosync::system::pipeline::{self, Running};
 
 const CHUNKS_A_SECOND: u32 = 50;
 const OPUS_RATE: u32 = 48_000;

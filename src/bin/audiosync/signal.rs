@@ -1,14 +1,14 @@
 //! `audiosync signal`
 
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use gst::prelude::*;
 
-use crate::pipeline::{self, Running, make};
-use crate::{files, units, wav_sink};
+use crate::units;
+use gstaudiosync::report::signal::{self, Shape};
+use gstaudiosync::system::pipeline::make;
 
 /// Write the test signal to a file, to be played by the devices under test.
 #[derive(clap::Args)]
@@ -101,52 +101,12 @@ fn source(args: &Args) -> Result<gst::Element> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let flac = files::has_extension(&args.output, "flac");
-    ensure!(
-        flac || args.output.extension().is_none() || files::has_extension(&args.output, "wav"),
-        "it writes WAV or FLAC; end the name in .wav or .flac"
-    );
-    let channels = args
-        .channels
-        .unwrap_or(args.delays.len().max(args.ppm.len()).max(1) as i32);
-    ensure!(
-        channels <= if flac { 6 } else { 64 },
-        "the limit is 64 channels in WAV, and 6 in FLAC"
-    );
-    let (format, width) = if args.bits == "16" {
-        ("S16LE", 2.0)
-    } else {
-        ("S24LE", 3.0)
+    let listed = args.delays.len().max(args.ppm.len()).max(1);
+    let shape = Shape {
+        duration: args.duration,
+        rate: args.rate,
+        channels: args.channels.unwrap_or(listed as i32),
+        is_16_bit: args.bits == "16",
     };
-    let bytes = args.duration as f64 / 1e9 * f64::from(args.rate * channels) * width;
-    let bytes = bytes.ceil() as u64;
-    files::ensure_within_limit(bytes)?;
-    // The test signal is mostly silence, which takes hardly any room in FLAC.
-    if !flac {
-        files::ensure_room(&args.output, bytes)?;
-    }
-
-    let caps = gst::Caps::builder("audio/x-raw")
-        .field("format", format)
-        .field("rate", args.rate)
-        .field("channels", channels)
-        .build();
-    let filter = pipeline::caps_filter(&caps)?;
-    let pipeline = gst::Pipeline::new();
-    pipeline::chain(&pipeline, &[&source(args)?, &filter])?;
-    pipeline::catch_interrupts();
-    files::replace(&args.output, |path| {
-        if flac {
-            let sink = make("filesink")?;
-            sink.set_property("location", files::location(path)?);
-            pipeline::chain(&pipeline, &[&filter, &make("flacenc")?, &sink])?;
-        } else {
-            let sink = wav_sink::make(path, Some(bytes), String::new());
-            pipeline::chain(&pipeline, &[&filter, &sink])?;
-        }
-        Running::start(&pipeline).watch(|_| {
-            ensure!(!pipeline::interrupted(), "interrupted");
-            Ok(ControlFlow::Continue(()))
-        })
-    })
+    signal::write(&source(args)?, &shape, &args.output)
 }

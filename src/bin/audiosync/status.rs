@@ -4,11 +4,11 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Error, Result, ensure};
-use gstaudiosync::lighthousesync::enquiry::Enquiry;
-use gstaudiosync::lighthousesync::group::messages::{Entry, Roster};
+use gstaudiosync::group::messages::{Entry, Roster};
+use gstaudiosync::node::enquiry::Enquiry;
 
 use crate::group::Access;
-use crate::units;
+use gstaudiosync::report::units;
 
 #[derive(clap::Args)]
 pub struct Args {

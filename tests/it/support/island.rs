@@ -5,15 +5,15 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use gstaudiosync::calibration::outcome::Outcome;
+use gstaudiosync::calibration::plan::BLINK_LENGTH;
+use gstaudiosync::calibration::watcher::{Aim, Heard};
 use gstaudiosync::dsp::SPEED_OF_SOUND;
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::lighthousesync::group::coordinator::{self, Coordinator, Event, Settings};
-use gstaudiosync::lighthousesync::group::keeper::{self, Keeper, TimeSource};
-use gstaudiosync::lighthousesync::group::messages::Profile;
-use gstaudiosync::lighthousesync::group::outcome::Outcome;
-use gstaudiosync::lighthousesync::group::plan::BLINK_LENGTH;
-use gstaudiosync::lighthousesync::group::watcher::{Aim, Heard};
-use gstaudiosync::lighthousesync::group::wire::Key;
+use gstaudiosync::group::coordinator::{self, Coordinator, Event, Settings};
+use gstaudiosync::group::keeper::{self, Keeper, TimeSource};
+use gstaudiosync::group::messages::Profile;
+use gstaudiosync::group::wire::Key;
 use gstaudiosync::timing::{ClockEstimate, Line, nanoseconds};
 
 const STEP: f64 = 0.005;

@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use gst::prelude::*;
-use gstaudiosync::monotonic;
-use gstaudiosync::sim::card::{Card, Model};
+use gstaudiosync::device::sim::card::{Card, Model};
+use gstaudiosync::system::monotonic;
 
 use super::{MS, PATIENCE, time, wait_until};
 

@@ -9,11 +9,11 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::Arc;
 
-use gstaudiosync::device::{Device, Fault, Format};
+use gstaudiosync::device::sim::card::{Card, Model};
+use gstaudiosync::playout::device::{Device, Fault, Format};
 use gstaudiosync::playout::{
     self, Chunk, Engine, Exchange, Report, Schedule, Stamp, Timebase, Writer,
 };
-use gstaudiosync::sim::card::{Card, Model};
 use gstaudiosync::timing::{ClockEstimate, ClockTracker, nanoseconds};
 
 thread_local!(static HEAP_CALLS: Cell<u64> = const { Cell::new(0) });

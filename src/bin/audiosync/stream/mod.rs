@@ -4,16 +4,15 @@
 //! is authenticated. An RTP timestamp is a frame number, and [`Offer::zero`] ties it to the group's
 //! clock.
 
-pub mod playlist;
 pub mod receiver;
 pub mod sender;
 
 use anyhow::{Context, Result};
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::group::wire::Key;
+use gstaudiosync::group::wire::Key;
 use serde::{Deserialize, Serialize};
 
-use crate::pipeline;
+use gstaudiosync::system::pipeline;
 
 pub const CHANNELS: i32 = 2;
 const PAYLOAD: i32 = 96;

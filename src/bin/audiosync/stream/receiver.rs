@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result, ensure};
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::group::wire::Key;
-use gstaudiosync::lighthousesync::{key_file, socket};
+use gstaudiosync::group::wire::Key;
+use gstaudiosync::node::{key_file, socket};
 
 use super::{Codec, End, Offer, Subscription};
-use crate::pipeline::{self, Running, make};
+use gstaudiosync::system::pipeline::{self, Running, make};
 
 /// Without audio for this long, the server has dropped the subscription or cannot be heard.
 const SILENCE: Duration = Duration::from_millis(1500);

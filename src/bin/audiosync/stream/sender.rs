@@ -7,10 +7,11 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use gst::prelude::*;
-use gstaudiosync::lighthousesync::group::wire::Key;
+use gstaudiosync::group::wire::Key;
 
-use super::{Codec, End, Offer, PAYLOAD, Subscription, playlist};
-use crate::pipeline::{self, Running, make};
+use super::{Codec, End, Offer, PAYLOAD, Subscription};
+use gstaudiosync::server::playlist;
+use gstaudiosync::system::pipeline::{self, Running, make};
 
 /// Leaves room in an Ethernet frame for IPv6, SRTP, a retransmission's header and a tunnel.
 const PACKET_SIZE: u32 = 1300;

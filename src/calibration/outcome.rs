@@ -1,0 +1,127 @@
+//! What a calibration is asked for, and what it gives.
+
+use serde::{Deserialize, Serialize};
+
+use crate::dsp::stats;
+use crate::group::is_valid_name;
+use crate::group::messages::Correction;
+
+const MAX_METRES: f64 = 100.0;
+
+/// What is to happen at the same instant. Results for one goal are no use for another.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Goal {
+    /// Whether sound is to arrive together at a microphone, or to leave the speakers together.
+    pub at_listener: bool,
+    /// That microphone's device. Without one: the only microphone, or else the coordinator's.
+    pub listener: Option<String>,
+    /// As the user gave them.
+    pub distances: Vec<Distance>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Distance {
+    pub between: [String; 2],
+    pub metres: f64,
+}
+
+impl Distance {
+    /// Reads a list such as `kitchen:hall=3.2,kitchen:porch=5`.
+    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
+        let parse = |item: &str| {
+            let (names, metres) = item.split_once('=')?;
+            let between =
+                <[&str; 2]>::from(names.split_once(':')?).map(|name| name.trim().to_owned());
+            let metres = metres
+                .trim()
+                .trim_end_matches('m')
+                .trim_end()
+                .parse()
+                .ok()?;
+            let valid = between.iter().all(|name| is_valid_name(name))
+                && (0.0..=MAX_METRES).contains(&metres);
+            valid.then_some(Self { between, metres })
+        };
+        let complain = |item: &str| {
+            format!(
+                "'{item}' is not a distance: write NAME:NAME=METRES, up to {MAX_METRES} m, as in kitchen:hall=3.2"
+            )
+        };
+        (text.split(',').filter(|item| !item.trim().is_empty()))
+            .map(|item| parse(item).ok_or_else(|| complain(item)))
+            .collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub name: String,
+    /// `None` if it could not be placed.
+    pub correction: Option<Correction>,
+    /// Why not.
+    pub problem: Option<String>,
+}
+
+impl Verdict {
+    /// For the user, if it could not be placed.
+    pub fn complaint(&self) -> Option<String> {
+        Some(format!(
+            "'{}' is left as it was: {}",
+            self.name,
+            self.problem.as_ref()?
+        ))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub goal: Goal,
+    /// One for each speaker.
+    pub speakers: Vec<Verdict>,
+    /// As measured.
+    pub distances: Vec<Distance>,
+}
+
+impl Outcome {
+    pub fn correction(&self, name: &str) -> Option<Correction> {
+        self.speakers
+            .iter()
+            .find(|verdict| verdict.name == name)?
+            .correction
+    }
+
+    /// Gives speakers that were not placed their corrections from `before`, and moves the others
+    /// so that those still fit.
+    pub fn carry_over(&mut self, before: &Self) {
+        let moved = |verdict: &Verdict| {
+            Some((before.correction(&verdict.name)?.delay - verdict.correction?.delay) as f64)
+        };
+        let shift = stats::median(&mut self.speakers.iter().filter_map(moved).collect::<Vec<_>>())
+            .unwrap_or(0.0) as i64;
+        for verdict in &mut self.speakers {
+            let shifted = verdict.correction.map(|new| Correction {
+                delay: new.delay + shift,
+                ..new
+            });
+            verdict.correction = shifted.or(before.correction(&verdict.name));
+        }
+        let least = self
+            .speakers
+            .iter()
+            .filter_map(|verdict| Some(verdict.correction?.delay))
+            .min()
+            .unwrap_or(0);
+        self.speakers
+            .iter_mut()
+            .flat_map(|verdict| &mut verdict.correction)
+            .for_each(|correction| correction.delay -= least);
+    }
+
+    pub fn nearest(&self, name: &str) -> Option<(String, f32)> {
+        let from_here = self.distances.iter().filter_map(|distance| {
+            let own = distance.between.iter().position(|end| end == name)?;
+            Some((distance.between[1 - own].clone(), distance.metres as f32))
+        });
+        from_here.min_by(|a, b| a.1.total_cmp(&b.1))
+    }
+}

@@ -1,0 +1,91 @@
+//! Small things that every element needs.
+
+use gst::glib;
+use gst::prelude::*;
+
+use crate::system::monotonic;
+use crate::timing::ClockTracker;
+
+pub const AUTHOR: &str = "The audiosync developers";
+
+/// A property's new value, whose type GObject has checked.
+pub fn checked<'a, T: glib::value::FromValue<'a>>(value: &'a glib::Value) -> T {
+    value.get().expect("type checked upstream")
+}
+
+pub fn pad_template(
+    name: &str,
+    direction: gst::PadDirection,
+    caps: &gst::Caps,
+) -> gst::PadTemplate {
+    gst::PadTemplate::new(name, direction, gst::PadPresence::Always, caps)
+        .expect("a valid pad name")
+}
+
+/// The running time of `position` in nanoseconds, which is negative before the segment.
+pub fn running_time(
+    segment: &gst::FormattedSegment<gst::ClockTime>,
+    position: gst::ClockTime,
+) -> Option<i64> {
+    Some(match segment.to_running_time_full(position)? {
+        gst::Signed::Positive(time) => i64::try_from(time.nseconds()).ok()?,
+        gst::Signed::Negative(time) => -i64::try_from(time.nseconds()).ok()?,
+    })
+}
+
+/// The time of `frame`, rounded down as GStreamer's own sources do.
+pub fn frame_time(frame: u64, rate: u32) -> gst::ClockTime {
+    let nanoseconds = u128::from(frame) * 1_000_000_000 / u128::from(rate);
+    gst::ClockTime::from_nseconds(nanoseconds.min(gst::ClockTime::MAX.nseconds().into()) as u64)
+}
+
+/// The first frame that is not before `time`.
+pub fn frame_at(time: gst::ClockTime, rate: u32) -> u64 {
+    (u128::from(time.nseconds()) * u128::from(rate)).div_ceil(1_000_000_000) as u64
+}
+
+/// The binding that controls `property`, if there is one and it is enabled.
+pub fn active_binding(
+    object: &impl IsA<gst::Object>,
+    property: &str,
+) -> Option<gst::ControlBinding> {
+    object
+        .control_binding(property)
+        .filter(|binding| !binding.is_disabled())
+}
+
+/// A controlled property's value at each of `times`. Where the source has none, the last one holds.
+///
+/// Value arrays take a whole number of nanoseconds between samples, which no usual rate has. They
+/// would put a step on the wrong sample, so each time is asked for by itself.
+pub fn controlled_values<T: for<'a> glib::value::FromValue<'a> + Copy + 'static>(
+    binding: &gst::ControlBinding,
+    mut current: T,
+    times: impl Iterator<Item = gst::ClockTime>,
+) -> impl Iterator<Item = T> {
+    times.map(move |time| {
+        // A frame's time is rounded, and a control point's may be rounded the other way.
+        let value =
+            ControlBindingExt::value(binding, time.saturating_add(2 * gst::ClockTime::NSECOND));
+        current = value.and_then(|value| value.get().ok()).unwrap_or(current);
+        current
+    })
+}
+
+/// Nanoseconds that can be subtracted. Past 292 years they saturate.
+pub fn signed(time: gst::ClockTime) -> i64 {
+    time.nseconds().try_into().unwrap_or(i64::MAX)
+}
+
+/// Gives `tracker` a reading of `clock`.
+pub fn read_clock(clock: &gst::Clock, tracker: &mut ClockTracker) {
+    // The first reading after a sleep is slow, with cold caches.
+    let [first, second] =
+        [(); 2].map(|()| (monotonic::now(), signed(clock.time()), monotonic::now()));
+    let (before, time, after) = if first.2 - first.0 < second.2 - second.0 {
+        first
+    } else {
+        second
+    };
+    tracker.update(before, time, after);
+}

@@ -1,0 +1,6 @@
+//! What the elements share.
+
+pub mod audio;
+pub mod element;
+pub mod input;
+pub mod line_clock;

@@ -1,0 +1,14 @@
+//! Recordings and CSV in, summaries and graphs out: what `signal`, `measure` and `plot` run.
+
+pub mod capture;
+mod container;
+pub mod files;
+pub mod measurement;
+pub mod output;
+mod parec;
+pub mod plot;
+mod recording;
+pub mod signal;
+pub mod summary;
+pub mod units;
+mod wav_sink;

@@ -1,0 +1,3 @@
+//! What `audiosync serve` runs.
+
+pub mod playlist;
