@@ -61,6 +61,38 @@ pub struct Layout {
     pub tick: u64,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum BadConfig {
+    #[error(
+        "reference-channel is {reference}, but the audio has {channels} channels: choose from 0 to {}",
+        channels - 1
+    )]
+    NoSuchChannel { reference: usize, channels: usize },
+    #[error("{name} is {value} ns, past the limit of {} s: choose a shorter one", limit / SECOND)]
+    TooLong {
+        name: &'static str,
+        value: u64,
+        limit: u64,
+    },
+    #[error(
+        "window-size is {0} ns, which is less than two samples: it is in nanoseconds, so 500 ms \
+         is 500000000"
+    )]
+    WindowTooShort(u64),
+    #[error(
+        "a window-size of {window} ns needs {} MiB for {channels} channels at {rate} Hz, past the \
+         limit of {} MiB: choose a shorter one",
+        bytes >> 20,
+        MAX_MEMORY >> 20
+    )]
+    TooMuchMemory {
+        window: u64,
+        bytes: u64,
+        channels: usize,
+        rate: u32,
+    },
+}
+
 impl Layout {
     fn unchecked(config: &Config, rate: u32) -> Self {
         let frames = |nanoseconds: u64| nanoseconds * u64::from(rate) / SECOND;
@@ -80,43 +112,36 @@ impl Layout {
         layout
     }
 
-    /// Fails with a message for the user.
-    pub fn new(config: &Config, rate: u32, channels: usize) -> Result<Self, String> {
-        if config.reference >= channels {
-            return Err(format!(
-                "reference-channel is {}, but the audio has {channels} channels: choose from 0 to {}",
-                config.reference,
-                channels - 1
-            ));
+    pub fn new(config: &Config, rate: u32, channels: usize) -> Result<Self, BadConfig> {
+        let Config {
+            reference, window, ..
+        } = *config;
+        if reference >= channels {
+            return Err(BadConfig::NoSuchChannel {
+                reference,
+                channels,
+            });
         }
         for (name, value, limit) in [
-            ("window-size", config.window, MAX_WINDOW),
+            ("window-size", window, MAX_WINDOW),
             ("pulse-length", config.pulse_length, MAX_PULSE),
         ] {
             if value > limit {
-                return Err(format!(
-                    "{name} is {value} ns, past the limit of {} s: choose a shorter one",
-                    limit / SECOND
-                ));
+                return Err(BadConfig::TooLong { name, value, limit });
             }
         }
         let layout = Self::unchecked(config, rate);
         if layout.half_window == 0 {
-            return Err(format!(
-                "window-size is {} ns, which is less than two samples: it is in nanoseconds, so \
-                 500 ms is 500000000",
-                config.window
-            ));
+            return Err(BadConfig::WindowTooShort(window));
         }
         let bytes = layout.history() * channels as u64 * size_of::<f32>() as u64;
         if bytes > MAX_MEMORY {
-            return Err(format!(
-                "a window-size of {} ns needs {} MiB for {channels} channels at {rate} Hz, past the \
-                 limit of {} MiB: choose a shorter one",
-                config.window,
-                bytes >> 20,
-                MAX_MEMORY >> 20
-            ));
+            return Err(BadConfig::TooMuchMemory {
+                window,
+                bytes,
+                channels,
+                rate,
+            });
         }
         Ok(layout)
     }

@@ -189,7 +189,7 @@ impl Device for Alsa {
         }
     }
 
-    fn configure(&mut self, wanted: &Format) -> Result<Setup, String> {
+    fn configure(&mut self, wanted: &Format) -> io::Result<Setup> {
         if self.format.take().is_some() {
             // A device that is past stopping fails below, with a better reason.
             let _ = self.pcm.drop();
@@ -201,8 +201,8 @@ impl Device for Alsa {
             self.set_hardware(wanted, Access::RWInterleaved)
                 .map(|format| (format, false))
         })
-        .map_err(|error| error.to_string())?;
-        let monotonic = self.set_software().map_err(|error| error.to_string())?;
+        .map_err(io::Error::other)?;
+        let monotonic = self.set_software().map_err(io::Error::other)?;
         self.real_timestamps = monotonic && self.pcm.info().is_ok_and(|info| info.get_card() >= 0);
         self.bounce = vec![
             0;

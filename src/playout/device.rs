@@ -1,7 +1,7 @@
 //! What playing needs of a sound card, real or simulated.
 
-use std::fmt;
 use std::ops::RangeInclusive;
+use std::{fmt, io};
 
 use gst_audio::{AudioChannelPosition, AudioFormat};
 
@@ -83,7 +83,7 @@ impl fmt::Display for Fault {
 pub trait Device: Send {
     fn capabilities(&self) -> Capabilities;
     /// Sample format, rate and channels are met exactly; the sizes as nearly as can be.
-    fn configure(&mut self, wanted: &Format) -> Result<Setup, String>;
+    fn configure(&mut self, wanted: &Format) -> io::Result<Setup>;
     /// The time by which the device's readings are given.
     fn now(&self) -> f64;
     /// Stops and empties the device, and makes it ready for `write` and `start`.

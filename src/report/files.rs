@@ -1,10 +1,12 @@
 //! Care for the user's files.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::DecimalBytes;
+
+use crate::system::replace;
 
 /// The most audio that is written to one file, in bytes.
 pub const AUDIO_LIMIT: u64 = 1_000_000_000_000;
@@ -105,19 +107,7 @@ pub fn ensure_room(output: &Path, size: u64) -> Result<()> {
 /// Has `write` fill a temporary file, which replaces `output` only if all went well.
 pub fn replace(output: &Path, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     ensure_creatable(output)?;
-    let target = output.canonicalize().unwrap_or_else(|_| output.to_owned());
-    if target.exists() && !target.is_file() {
-        return write(output);
-    }
-    let mut name = std::ffi::OsString::from(format!(".{}.", std::process::id()));
-    name.push(output.file_name().context("the output needs a file name")?);
-    let partial: PathBuf = target.with_file_name(name);
-    let result = write(&partial).and_then(|()| Ok(std::fs::rename(&partial, &target)?));
-    if result.is_err() {
-        // It may never have been made.
-        let _ = std::fs::remove_file(&partial);
-    }
-    result.with_context(|| format!("cannot write {}", output.display()))
+    replace::replace(output, write).with_context(|| format!("cannot write {}", output.display()))
 }
 
 /// A path as GStreamer's `location` properties take it.

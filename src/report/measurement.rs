@@ -13,6 +13,7 @@ use super::capture::{Capture, Meter};
 use super::output::{self, Destination};
 use super::recording;
 use super::summary::{Report, Summary};
+use crate::system::interrupts;
 use crate::system::pipeline::{self, Running};
 
 pub enum Input<'a> {
@@ -178,11 +179,11 @@ impl Observer {
     }
 
     fn watch(&mut self, pipeline: &gst::Pipeline) -> Result<()> {
-        pipeline::catch_interrupts();
+        interrupts::catch()?;
         let mut ending = false;
         let outcome = Running::start(pipeline).watch(|message| {
             message.map_or(Ok(()), |message| self.take(message))?;
-            let over = self.show_progress() || pipeline::interrupted();
+            let over = self.show_progress() || interrupts::came();
             if over && self.meter.is_none() {
                 return Ok(ControlFlow::Break(()));
             }

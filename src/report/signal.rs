@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use gst::prelude::*;
 
 use super::{files, wav_sink};
+use crate::system::interrupts;
 use crate::system::pipeline::{self, Running, make};
 
 pub struct Shape {
@@ -51,7 +52,7 @@ pub fn write(source: &gst::Element, shape: &Shape, output: &Path) -> Result<()> 
     let filter = pipeline::caps_filter(&caps)?;
     let pipeline = gst::Pipeline::new();
     pipeline::chain(&pipeline, &[source, &filter])?;
-    pipeline::catch_interrupts();
+    interrupts::catch()?;
     files::replace(output, |path| {
         if flac {
             let sink = make("filesink")?;
@@ -62,7 +63,7 @@ pub fn write(source: &gst::Element, shape: &Shape, output: &Path) -> Result<()> 
             pipeline::chain(&pipeline, &[&filter, &sink])?;
         }
         Running::start(&pipeline).watch(|_| {
-            ensure!(!pipeline::interrupted(), "interrupted");
+            ensure!(!interrupts::came(), "interrupted");
             Ok(ControlFlow::Continue(()))
         })
     })

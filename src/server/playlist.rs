@@ -130,10 +130,10 @@ impl Playlist {
                 loop {
                     match track.next(gst::ClockTime::from_mseconds(50))? {
                         Some(sample) => return Ok((track, sample)),
-                        None if track.sink.is_eos() => track
-                            .running
-                            .check()
-                            .and(Err(anyhow::anyhow!("it holds no audio")))?,
+                        None if track.sink.is_eos() => {
+                            track.running.check()?;
+                            bail!("it holds no audio");
+                        }
                         None => {}
                     }
                 }

@@ -1,7 +1,9 @@
-//! Small services of the operating system: the clock, threads and files.
+//! Small services for the modules that do I/O: the clock, threads, files and pipelines.
 
-pub mod monotonic;
 #[cfg(feature = "cli")]
+pub mod interrupts;
+pub mod monotonic;
 pub mod pipeline;
+pub mod replace;
 pub mod text;
 pub mod worker;

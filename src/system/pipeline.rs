@@ -1,42 +1,28 @@
 //! Builds and runs pipelines.
 
 use std::ops::ControlFlow;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result, anyhow};
 use gst::prelude::*;
 
 /// How often a running pipeline's owner gets a turn when there is no message.
 const TICK: gst::ClockTime = gst::ClockTime::from_mseconds(100);
 
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
-
-/// Makes Ctrl-C and SIGTERM ask for a clean end. A second one ends the process at once.
-pub fn catch_interrupts() {
-    extern "C" fn note(_signal: libc::c_int) {
-        INTERRUPTED.store(true, Ordering::Relaxed);
-    }
-    // SAFETY: all zeros is a valid `sigaction`, and the handler only stores to an atomic.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        action.sa_sigaction = note as extern "C" fn(libc::c_int) as libc::sighandler_t;
-        action.sa_flags = libc::SA_RESETHAND | libc::SA_RESTART;
-        for signal in [libc::SIGINT, libc::SIGTERM] {
-            libc::sigaction(signal, &action, std::ptr::null_mut());
-        }
-    }
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the GStreamer element {0} is missing; install GStreamer's base and good plugins")]
+    Missing(String),
+    #[error(transparent)]
+    Unlinkable(#[from] gst::glib::BoolError),
+    /// What an element posted.
+    #[error("{0}")]
+    Posted(String),
 }
 
-pub fn interrupted() -> bool {
-    INTERRUPTED.load(Ordering::Relaxed)
-}
+type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub fn make(factory: &str) -> Result<gst::Element> {
-    gst::ElementFactory::make(factory).build().with_context(|| {
-        format!(
-            "the GStreamer element {factory} is missing; install GStreamer's base and good plugins"
-        )
-    })
+    let element = gst::ElementFactory::make(factory).build();
+    element.map_err(|_| Error::Missing(factory.to_owned()))
 }
 
 pub fn caps_filter(caps: &gst::Caps) -> Result<gst::Element> {
@@ -82,16 +68,16 @@ impl Running {
             .bus()
             .and_then(|bus| bus.pop_filtered(&[gst::MessageType::Error]));
         match failure.as_ref().map(|message| message.view()) {
-            Some(gst::MessageView::Error(error)) => Err(anyhow!(describe(error))),
+            Some(gst::MessageView::Error(error)) => Err(Error::Posted(describe(error))),
             _ => Ok(()),
         }
     }
 
     /// Shows `observe` each message, and `None` between them, until EOS, an error or its word.
-    pub fn watch(
+    pub fn watch<E: From<Error>>(
         &self,
-        mut observe: impl FnMut(Option<&gst::Message>) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
+        mut observe: impl FnMut(Option<&gst::Message>) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
         let bus = self.0.bus().expect("a pipeline has a bus");
         loop {
             let message = bus.timed_pop(TICK);
@@ -100,7 +86,9 @@ impl Running {
             }
             match message.as_ref().map(|message| message.view()) {
                 Some(gst::MessageView::Eos(_)) => return Ok(()),
-                Some(gst::MessageView::Error(error)) => return Err(anyhow!(describe(error))),
+                Some(gst::MessageView::Error(error)) => {
+                    return Err(Error::Posted(describe(error)).into());
+                }
                 Some(gst::MessageView::Latency(_)) => {
                     // It fails while an element is still starting, which then asks again.
                     let _ = self.0.recalculate_latency();

@@ -1,23 +1,23 @@
 //! Reads text files however an editor or a spreadsheet saved them.
 
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
 /// Text from UTF-8 or UTF-16, with or without a byte-order mark. Anything else is taken for
-/// Latin-1, which gets every digit and separator right in any code page.
+/// Windows-1252, which gets every digit and separator right in any code page.
 pub fn decode(bytes: &[u8]) -> String {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        char::decode_utf16(bytes.as_chunks().0.iter().map(|&pair| unit(pair)))
-            .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect()
+    let guess = || match bytes {
+        [1..=255, 0, ..] => UTF_16LE,
+        [0, 1..=255, ..] => UTF_16BE,
+        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
     };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => match std::str::from_utf8(bytes) {
-            Ok(text) => text.trim_start_matches('\u{feff}').to_owned(),
-            Err(_) => bytes.iter().copied().map(char::from).collect(),
-        },
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (guess(), 0));
+    let mut body = &bytes[mark..];
+    if [UTF_16LE, UTF_16BE].contains(&encoding) {
+        // A shell that appends a line break writes one byte.
+        body = &body[..body.len() / 2 * 2];
     }
+    encoding.decode_without_bom_handling(body).0.into_owned()
 }
 
 /// The whole of a file, or an error if it has more than `limit` bytes.

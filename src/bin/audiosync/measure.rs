@@ -8,7 +8,7 @@ use clap::value_parser;
 use gstaudiosync::report::capture::Capture;
 use gstaudiosync::report::measurement::{Csv, Input, Measurement};
 use gstaudiosync::report::{files, output, plot};
-use gstaudiosync::system::pipeline;
+use gstaudiosync::system::interrupts;
 
 use crate::analysis::Analysis;
 use crate::units;
@@ -121,7 +121,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let (report, csv) = measurement.run()?;
     eprint!("{report}");
     ensure!(
-        args.live.source.is_some() || !pipeline::interrupted(),
+        args.live.source.is_some() || !interrupts::came(),
         "interrupted before the end of the recording"
     );
     if args.json {

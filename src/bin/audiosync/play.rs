@@ -11,6 +11,7 @@ use crate::group::{self, Access};
 use crate::stream::receiver::{Receiver, Stamper};
 use crate::stream::{self, Offer};
 use gstaudiosync::device::list;
+use gstaudiosync::system::interrupts;
 use gstaudiosync::system::pipeline::{self, Running, make};
 
 /// Silent subscriptions in a row before the user is told.
@@ -165,7 +166,7 @@ pub fn run(args: &Args) -> Result<()> {
         microphone.link_pads(None, &lighthouse, Some("mic"))?;
     }
 
-    pipeline::catch_interrupts();
+    interrupts::catch()?;
     let running = Running::start(&pipeline);
     let mut speaker = Speaker {
         server,
@@ -180,7 +181,7 @@ pub fn run(args: &Args) -> Result<()> {
         pipeline::report_warning(message);
         message.map_or(Ok(()), |message| speaker.react(message))?;
         speaker.keep_subscribed()?;
-        Ok(if pipeline::interrupted() {
+        Ok(if interrupts::came() {
             ControlFlow::Break(())
         } else {
             ControlFlow::Continue(())

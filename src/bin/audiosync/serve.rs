@@ -15,6 +15,7 @@ use crate::stream::{self, Codec, Offer};
 use crate::units;
 use gstaudiosync::report::files;
 use gstaudiosync::server::playlist::{self, FRAME_SIZE, Playlist};
+use gstaudiosync::system::interrupts;
 use gstaudiosync::system::pipeline::{self, Running};
 
 const CHUNKS_A_SECOND: u32 = 50;
@@ -213,17 +214,17 @@ pub fn run(args: &Args) -> Result<()> {
     let mut sender = Sender::start(offer, stream::address_beside(address), key)?;
     eprintln!("Listening on {address}; the music starts with the first speaker.");
 
-    pipeline::catch_interrupts();
+    interrupts::catch()?;
     let (cues, audio) = (Cues::default(), sender.audio.clone());
     std::thread::scope(|scope| {
         let feeder = scope.spawn(|| feed(&mut playlist, &audio, &offer, latency, &cues));
-        let outcome = running.watch(|message| {
+        let outcome: Result<()> = running.watch(|message| {
             pipeline::report_warning(message);
             message
                 .and_then(|message| message.structure())
                 .map_or(Ok(()), |fields| react(fields, &mut sender, &cues))?;
             sender.check()?;
-            Ok(if feeder.is_finished() || pipeline::interrupted() {
+            Ok(if feeder.is_finished() || interrupts::came() {
                 ControlFlow::Break(())
             } else {
                 ControlFlow::Continue(())

@@ -259,7 +259,7 @@ impl Device for OpenCard {
         }
     }
 
-    fn configure(&mut self, wanted: &Format) -> Result<Setup, String> {
+    fn configure(&mut self, wanted: &Format) -> io::Result<Setup> {
         let mut state = self.0.state();
         let before = state
             .format

@@ -9,6 +9,14 @@ pub type Segment = gst::FormattedSegment<gst::ClockTime>;
 /// Past these, resampling would take more time or memory than the audio is worth.
 const SPEEDS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
 
+#[derive(Debug, thiserror::Error)]
+pub enum Unplayable {
+    #[error("a playback rate of {0} is outside the limits of {slowest} and {fastest}", slowest = SPEEDS.start(), fastest = SPEEDS.end())]
+    Speed(f64),
+    #[error(transparent)]
+    Unreadable(#[from] gst::glib::BoolError),
+}
+
 /// A property that follows a control source.
 pub struct Timeline {
     pub binding: gst::ControlBinding,
@@ -62,20 +70,16 @@ impl Input {
         buffer: &gst::Buffer,
         segment: Option<&Segment>,
         timelines: &[Timeline],
-    ) -> Result<Chunk, String> {
+    ) -> Result<Chunk, Unplayable> {
         let speed = segment.map_or(1.0, Segment::rate);
         if !SPEEDS.contains(&speed.abs()) {
-            return Err(format!(
-                "a playback rate of {speed} is outside the limits of 0.01 and 100"
-            ));
+            return Err(Unplayable::Speed(speed));
         }
         let (rate, channels) = (
             self.reader.info().rate(),
             self.reader.info().channels() as usize,
         );
-        let mut samples: Vec<f64> = self
-            .reader
-            .decode(&buffer.map_readable().map_err(|e| e.to_string())?);
+        let mut samples: Vec<f64> = self.reader.decode(&buffer.map_readable()?);
         let timed = segment.zip(buffer.pts());
         let (pts, since) = timed.map_or(self.position, |(_, pts)| (pts, 0));
         let time_of = |frame: usize| pts.saturating_add(frame_time(since + frame as u64, rate));

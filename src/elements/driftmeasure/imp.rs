@@ -12,7 +12,7 @@ use super::rows::{Row, RowWriter};
 use super::stream::{Output, Stamp, Stream};
 use super::upstream::{self, Progress};
 use crate::analysis::Detection;
-use crate::analysis::config::Config;
+use crate::analysis::config::{BadConfig, Config};
 use crate::dsp::pcm;
 use crate::elements::common::audio;
 use crate::elements::common::element::{self, AUTHOR};
@@ -79,7 +79,7 @@ impl DriftMeasure {
         controlled().unwrap_or(current)
     }
 
-    fn refuse_settings(&self, reason: &str) -> gst::FlowError {
+    fn refuse_settings(&self, reason: &BadConfig) -> gst::FlowError {
         gst::element_imp_error!(self, gst::LibraryError::Settings, ("{reason}"));
         gst::FlowError::Error
     }

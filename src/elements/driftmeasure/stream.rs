@@ -3,7 +3,7 @@
 use super::rows::Row;
 use super::timeline::Timeline;
 use crate::analysis::analyser::Analyser;
-use crate::analysis::config::{Config, Layout};
+use crate::analysis::config::{BadConfig, Config, Layout};
 use crate::analysis::history::Frames;
 use crate::analysis::measurement::Finding;
 
@@ -36,7 +36,7 @@ pub struct Stream {
 
 impl Stream {
     /// Frames without timestamps are counted from `origin`.
-    pub fn new(config: Config, rate: u32, channels: usize, origin: i64) -> Result<Self, String> {
+    pub fn new(config: Config, rate: u32, channels: usize, origin: i64) -> Result<Self, BadConfig> {
         Ok(Self {
             analyser: Analyser::new(Layout::new(&config, rate, channels)?, channels),
             timeline: Timeline::new(1e9 / f64::from(rate), origin),
@@ -46,7 +46,7 @@ impl Stream {
         })
     }
 
-    pub fn configure(&mut self, config: Config) -> Result<(), String> {
+    pub fn configure(&mut self, config: Config) -> Result<(), BadConfig> {
         if config != self.config {
             self.analyser
                 .reconfigure(Layout::new(&config, self.rate, self.channels)?);

@@ -47,9 +47,27 @@ pub struct Generator {
     wave: Vec<f32>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum BadPattern {
+    #[error("a frequency of {hertz} Hz does not fit a rate of {rate} Hz: stay below {} Hz", f64::from(*rate) / 2.0)]
+    TooHigh { hertz: f64, rate: u32 },
+    #[error(
+        "a pulse of {0} s is longer than the interval, or than the limit of 60 s: shorten it or \
+         raise the interval"
+    )]
+    TooLong(f64),
+    #[error(
+        "delays and ppm describe {described} channels, but the caps have {channels}: make them agree"
+    )]
+    TooFewChannels { described: usize, channels: usize },
+    #[error("delays must be numbers, in nanoseconds, as in <0,1500000>")]
+    Delays,
+    #[error("ppm must be numbers from -10000 to 10000, as in <0,12.5>")]
+    Ppm,
+}
+
 impl Generator {
-    /// Fails with a message for the user.
-    pub fn new(pattern: Pattern, rate: u32, channels: usize) -> Result<Self, String> {
+    pub fn new(pattern: Pattern, rate: u32, channels: usize) -> Result<Self, BadPattern> {
         let or = |value: f64, default: f64| if value > 0.0 { value } else { default };
         let (nyquist, length) = (f64::from(rate) / 2.0, pattern.length as f64 / 1e9);
         let (from, to, length) = match pattern.wave {
@@ -64,28 +82,25 @@ impl Generator {
             ),
         };
         if from.max(to) >= nyquist {
-            return Err(format!(
-                "a frequency of {} Hz does not fit a rate of {rate} Hz: stay below {nyquist} Hz",
-                from.max(to)
-            ));
+            return Err(BadPattern::TooHigh {
+                hertz: from.max(to),
+                rate,
+            });
         }
         if length > pattern.interval as f64 / 1e9 || length > 60.0 {
-            return Err(format!(
-                "a pulse of {length} s is longer than the interval, or than the limit of 60 s: \
-                 shorten it or raise the interval"
-            ));
+            return Err(BadPattern::TooLong(length));
         }
         if pattern.channels() > channels {
-            return Err(format!(
-                "delays and ppm describe {} channels, but the caps have {channels}: make them agree",
-                pattern.channels()
-            ));
+            return Err(BadPattern::TooFewChannels {
+                described: pattern.channels(),
+                channels,
+            });
         }
         if !pattern.delays.iter().all(|delay| delay.abs() <= 1e15) {
-            return Err("delays must be numbers, in nanoseconds, as in <0,1500000>".to_owned());
+            return Err(BadPattern::Delays);
         }
         if !pattern.ppm.iter().all(|ppm| ppm.abs() <= 1e4) {
-            return Err("ppm must be numbers from -10000 to 10000, as in <0,12.5>".to_owned());
+            return Err(BadPattern::Ppm);
         }
         let wave = match pattern.wave {
             Wave::Pulse => signal::burst(rate, from, length),

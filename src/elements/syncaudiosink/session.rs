@@ -62,7 +62,8 @@ impl Session {
         let setup = device
             .as_mut()
             .ok_or("it is not open")?
-            .configure(&wanted)?;
+            .configure(&wanted)
+            .map_err(|error| error.to_string())?;
         let device = device.take().expect("it was just configured");
 
         // A device that takes larger bites than were asked for needs as much in the ring.

@@ -6,7 +6,7 @@ use gst::prelude::*;
 
 use super::stated::Stated;
 use crate::report::container::{Ending, Format};
-use crate::system::pipeline;
+use crate::system::interrupts;
 
 /// Lossy codecs add or drop up to this many frames at the ends.
 const CODEC_SLACK: u64 = 4608;
@@ -186,7 +186,7 @@ impl Lengths {
     /// A sentence for each recording of which a part is missing. Ask when the pipeline has ended.
     pub fn shortfalls(&self) -> Vec<String> {
         // Then the rest was never read.
-        if pipeline::interrupted() {
+        if interrupts::came() {
             return Vec::new();
         }
         let all: Vec<_> = self.0.iter().map(|one| one.0.lock().unwrap()).collect();

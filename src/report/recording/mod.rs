@@ -143,7 +143,7 @@ impl Recording {
                 self.check(format.channels, format.rate)?;
                 let source = feed::frames(payload, format, size, &self);
                 self.length.count(&pipeline::pad(&source, "src"));
-                pipeline::chain(pipeline, &[&source, next])
+                Ok(pipeline::chain(pipeline, &[&source, next])?)
             }
             Coding::CompressedWav(start) => {
                 let source = feed::compressed_wav(start, payload, size, &self);

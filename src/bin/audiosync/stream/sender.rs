@@ -181,6 +181,6 @@ impl Sender {
             eprintln!("audiosync: cannot send to {name}: {error}");
             self.remove(&name);
         }
-        self.running.check()
+        Ok(self.running.check()?)
     }
 }
