@@ -30,6 +30,16 @@ pub enum Frames {
     Decoded(Vec<f32>),
 }
 
+impl Frames {
+    /// Lets go of the buffer.
+    pub fn into_copy(self) -> Self {
+        match self {
+            Self::Mapped(_) => Self::Decoded(self.as_ref().to_vec()),
+            decoded => decoded,
+        }
+    }
+}
+
 impl AsRef<[f32]> for Frames {
     fn as_ref(&self) -> &[f32] {
         match self {

@@ -22,6 +22,11 @@ pub fn pad_template(
         .expect("a valid pad name")
 }
 
+pub fn is_upstream_live(sinkpad: &gst::Pad) -> bool {
+    let mut query = gst::query::Latency::new();
+    sinkpad.peer_query(&mut query) && query.result().0
+}
+
 /// The running time of `position` in nanoseconds, which is negative before the segment.
 pub fn running_time(
     segment: &gst::FormattedSegment<gst::ClockTime>,

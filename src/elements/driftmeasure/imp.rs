@@ -47,6 +47,8 @@ struct State {
     lossy: bool,
     /// Whether the latency has grown for our own sweep.
     has_met_sweep: bool,
+    /// Known from the first buffer on.
+    is_live: Option<bool>,
     segment_sent: bool,
     prerolled: bool,
     measured: bool,
@@ -95,6 +97,13 @@ impl DriftMeasure {
         let settings = *self.settings.lock().unwrap();
 
         let mut guard = self.state.lock().unwrap();
+        if guard.is_live.is_none() {
+            drop(guard);
+            let is_live = element::is_upstream_live(&self.sinkpad);
+            gst::debug!(CAT, imp = self, "Upstream is live: {is_live}");
+            guard = self.state.lock().unwrap();
+            guard.is_live = Some(is_live);
+        }
         let state = &mut *guard;
         let Input { reader, stream } = state.input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         if let Err(reason) = stream.configure(Config {
@@ -119,6 +128,14 @@ impl DriftMeasure {
         let threshold = |time: i64| self.threshold_at(time, segment, settings.threshold);
         let rows = reader
             .read(buffer)
+            // A live source may have only a few buffers, and stops until it gets them back.
+            .map(|frames| {
+                if state.is_live == Some(true) {
+                    frames.into_copy()
+                } else {
+                    frames
+                }
+            })
             .map(|frames| stream.push(Box::new(frames), &stamp, &threshold));
 
         let idle = stream.analyser.seconds_without_pulse();
@@ -495,8 +512,11 @@ impl ElementImpl for DriftMeasure {
         transition: gst::StateChange,
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let success = self.parent_change_state(transition)?;
-        if transition == gst::StateChange::PausedToReady {
-            *self.state.lock().unwrap() = State::default();
+        match transition {
+            // The sink wants to preroll again, and the next row may never come.
+            gst::StateChange::PlayingToPaused => self.state.lock().unwrap().prerolled = false,
+            gst::StateChange::PausedToReady => *self.state.lock().unwrap() = State::default(),
+            _ => {}
         }
         Ok(success)
     }
