@@ -3,9 +3,9 @@
 //! It is looked at only at frames that follow from the audio alone, so the result does not depend
 //! on how it was cut into buffers.
 
-use super::config::Layout;
 use super::diagnosis::{Diagnosis, Rejections};
 use super::history::{Frames, History};
+use super::layout::Layout;
 use super::measurement::Finding;
 use super::mixing::Mixing;
 use super::music::Music;

@@ -7,6 +7,7 @@ mod crosstalk;
 pub mod diagnosis;
 mod excerpts;
 pub mod history;
+pub mod layout;
 pub mod measurement;
 mod meter;
 mod mixing;

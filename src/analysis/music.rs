@@ -1,7 +1,7 @@
 //! `detection=music`: a row for each window, from whatever the devices play.
 
-use super::config::Layout;
 use super::crosstalk::{Arrivals, Crosstalk, LEAK};
+use super::layout::Layout;
 use super::measurement::{Blank, Measurement};
 use super::window::{Audio, Window};
 use crate::dsp;

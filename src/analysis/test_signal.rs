@@ -2,9 +2,9 @@
 //! learnt from the reference, and checks that the right pulses were compared.
 
 use super::Detection;
-use super::config::Layout;
 use super::diagnosis::Rejections;
 use super::excerpts::Rule;
+use super::layout::Layout;
 use super::measurement::{Finding, Measurement};
 use super::numbering::Numbering;
 use super::pulses::Pulses;

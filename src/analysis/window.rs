@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::config::Layout;
 use super::history::History;
+use super::layout::Layout;
 use super::measurement::{Blank, Reading};
 use crate::dsp::arrival::{Arrival, Stretch};
 use crate::dsp::baseline;

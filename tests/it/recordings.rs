@@ -111,7 +111,7 @@ fn in_real_rooms_under_speech_and_music_an_arrival_is_right_or_refused() {
         println!("{}: {} found", room.display(), found - found_before);
     }
     println!("{found} of {tried} found, {} wrong", wrong.len());
-    assert!(wrong.is_empty() && 2 * found > tried, "{wrong:?}");
+    assert!(wrong.is_empty() && 100 * found >= 85 * tried, "{wrong:?}");
 }
 
 #[test]

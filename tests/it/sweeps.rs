@@ -190,3 +190,23 @@ fn sweeps_close_together_are_measured_with_a_window_to_match() {
         assert_drifts(&rows, 12, &[DRIFT], TOLERANCE);
     }
 }
+
+#[test]
+fn what_noise_alone_reaches_now_and_then_is_no_sweep() {
+    const NOISE: f64 = 0.01;
+    let mut recording = Recording::silent(48_000, 2, 40.6);
+    recording.wave = sweep();
+    let five_deviations = 5.0 * NOISE / gstaudiosync::dsp::energy(&recording.wave).sqrt();
+    for second in 0..40 {
+        let start = f64::from(second) + 0.3;
+        let is_real = second % 5 == 0;
+        recording.add(0, start, if is_real { 0.3 } else { five_deviations as f32 });
+        recording.add(1, start + DELAY, if is_real { 0.3 } else { 0.0 });
+    }
+    assert_drifts(
+        &recording.with_noise(NOISE).measure(""),
+        8,
+        &[DRIFT],
+        TOLERANCE,
+    );
+}

@@ -12,9 +12,9 @@ use self::matcher::Matcher;
 use self::pulse::Pulse;
 use self::search::{Candidate, Search};
 use super::Detection;
-use super::config::Layout;
 use super::diagnosis::{Rejection, Rejections};
 use super::excerpts::Rule;
+use super::layout::Layout;
 use super::measurement::{Blank, Measurement};
 use super::window::{Audio, Window};
 

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use crate::analysis::config::Layout;
 use crate::analysis::history::{self, History};
+use crate::analysis::layout::Layout;
 use crate::analysis::window::Audio;
 use crate::dsp;
 

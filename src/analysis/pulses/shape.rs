@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::pulse::Pulse;
 use super::search;
-use crate::analysis::config::Layout;
 use crate::analysis::history;
+use crate::analysis::layout::Layout;
 use crate::analysis::window::Window;
 use crate::dsp;
 use crate::dsp::arrival::{Arrival, Detector, Start, Stretch};

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::analysis::config::Layout;
+use crate::analysis::layout::Layout;
 use crate::analysis::window::Window;
 use crate::dsp::arrival::transfer::Transfer;
 use crate::dsp::arrival::{Detector, Hearing, Template};

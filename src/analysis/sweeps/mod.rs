@@ -7,9 +7,9 @@ mod speakers;
 use std::ops::Range;
 
 use self::known::KnownSweep;
-use super::config::Layout;
 use super::crosstalk::{Arrivals, Crosstalk};
 use super::diagnosis::{Rejection, Rejections};
+use super::layout::Layout;
 use super::measurement::{Blank, Measurement, Reading};
 use super::window::{Audio, Window};
 use crate::dsp::arrival::average::{Average, Sign};
@@ -28,6 +28,10 @@ const HOP: f64 = 0.16;
 const REVERBERATION: f64 = 1.5;
 /// Seconds without the sweep, after which its other forms are sought again.
 const LOYALTY: f64 = 10.0;
+
+/// Deviations of the noise that a sweep in the reference must reach. That is searched all the time,
+/// and noise passes the usual limit for a path about once an hour.
+const SWEEP_SIGMAS: f64 = 7.5;
 
 /// One hop in so many is searched although it seems to hold only noise, since rumble can hide a sweep.
 const LOOK_ANYWAY: u64 = 11;
@@ -217,7 +221,9 @@ impl Sweeps {
             .saturating_sub(layout.frames(ECHOES) as usize);
         let lead = lead.saturating_sub(layout.frames(ECHOES) as usize)..lead;
         let rises = hearing.top.strength > 1.5 * dsp::highest(&hearing.response.envelope[lead]);
+        let is_clear = f64::from(hearing.top.strength) > SWEEP_SIGMAS * hearing.response.deviation;
         let is_ours = rises
+            && is_clear
             && (hop.start as i64..hop.end as i64).contains(&hearing.top.position)
             && self.forms[form].is_in(&hearing, layout.rate, &mut self.planner);
         if !is_ours {

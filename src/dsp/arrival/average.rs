@@ -126,8 +126,8 @@ impl Average {
         };
         let is_in_both_halves = |arrival: &Arrival| {
             self.halves.iter().all(|half| {
-                let usual = paths.share_of(half, top.position as f64);
-                usual > FAIR_SHARE && paths.share_of(half, arrival.centre) > 0.4 * usual
+                let usual = paths.share_of(&half.cross, top.position as f64);
+                usual > FAIR_SHARE && paths.share_of(&half.cross, arrival.centre) > 0.4 * usual
             })
         };
         let sign = if fit.sign.positive { 1.0 } else { -1.0 };

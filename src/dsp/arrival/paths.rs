@@ -6,7 +6,6 @@ use realfft::num_complex::Complex32;
 
 use super::response::{self, Peak, Response};
 use super::select::{QUIET_BEFORE, RINGING, RINGING_LEVEL};
-use super::transfer::Transfer;
 use super::{Arrival, MAX_ARRIVALS, ONE_PATH, Start, lobe, onset};
 use crate::dsp::{energy, highest};
 
@@ -18,6 +17,8 @@ const NEEDED_RESOLUTION: f64 = 280e-6;
 /// A transfer as a response around lag zero, weighted towards the bands that were heard clearly.
 pub struct Paths {
     pub(super) rate: u32,
+    /// Of the transform.
+    pub(super) size: usize,
     pub(super) from_music: bool,
     /// For each band, how clearly it was heard, from 0 to 1.
     pub(super) worth: Vec<f32>,
@@ -158,7 +159,7 @@ impl Paths {
     fn place(&self, peak: &Peak, alone: bool) -> Arrival {
         let summit = self.response.summit(peak);
         let centre = self.response.start as f64 + summit.position;
-        let value = lobe::value(&self.bins, Transfer::size(self.rate), centre);
+        let value = lobe::value(&self.bins, self.size, centre);
         let sign = value.re.signum();
         Arrival {
             position: centre - (value * sign).arg() / self.band.middle,
@@ -177,10 +178,9 @@ impl Paths {
         (2.0 * LN_2 / self.band.variance).sqrt()
     }
 
-    /// How much of the path at `position` comes from `part`, which is one of the hearings summed.
-    pub fn share_of(&self, part: &Transfer, position: f64) -> f64 {
-        let size = Transfer::size(self.rate);
-        let own = lobe::value(&filtered(&part.cross, &self.filter), size, position);
-        (own / lobe::value(&self.bins, size, position)).re
+    /// How much of the path at `position` comes from `part`, the cross spectrum of a hearing in the sum.
+    pub fn share_of(&self, part: &[Complex32], position: f64) -> f64 {
+        let own = lobe::value(&filtered(part, &self.filter), self.size, position);
+        (own / lobe::value(&self.bins, self.size, position)).re
     }
 }

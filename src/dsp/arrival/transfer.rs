@@ -133,6 +133,7 @@ impl Transfer {
         let before = size * 3 / 8;
         let [real, envelope] = fft::analytic(&bins, size, -(before as isize), size / 2, planner);
         Paths {
+            size,
             rate: self.rate,
             from_music: self.from_music,
             response: Response {

@@ -3,8 +3,9 @@
 use super::rows::Row;
 use super::timeline::Timeline;
 use crate::analysis::analyser::Analyser;
-use crate::analysis::config::{BadConfig, Config, Layout};
+use crate::analysis::config::{BadConfig, Config};
 use crate::analysis::history::Frames;
+use crate::analysis::layout::Layout;
 use crate::analysis::measurement::Finding;
 
 /// Gives `peak-threshold` at a running time.

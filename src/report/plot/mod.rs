@@ -7,6 +7,7 @@ mod grid;
 mod number;
 mod overlay;
 mod panel;
+mod picture;
 mod png;
 mod svg;
 mod table;
@@ -18,9 +19,9 @@ use anyhow::{Context, Result, ensure};
 use unicode_width::UnicodeWidthStr;
 
 use self::chart::Chart;
-pub use self::chart::Layout;
 use self::curve::Curve;
 use self::panel::Rows;
+pub use self::picture::Layout;
 use self::table::Table;
 use crate::report::{files, units};
 
@@ -99,7 +100,7 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
         with_trend: style.with_trend,
         note: trimming_note(&table, &curves, style),
     };
-    save(chart.draw(style.layout), output)?;
+    save(picture::draw(&chart, style.layout), output)?;
     quartile_table(&curves)
 }
 

@@ -5,7 +5,8 @@
 use std::collections::BTreeMap;
 
 use gstaudiosync::analysis::analyser::Analyser;
-use gstaudiosync::analysis::config::{Config, Layout};
+use gstaudiosync::analysis::config::Config;
+use gstaudiosync::analysis::layout::Layout;
 use gstaudiosync::analysis::measurement::{Blank, Finding, Measurement};
 use gstaudiosync::dsp::random::Random;
 
