@@ -15,6 +15,8 @@ const HARMFUL_LOBE_DISTANCE: f64 = 200e-6;
 
 /// Deviations by which the middle lobe must be the highest.
 const LOBE_SIGMAS: f64 = 4.0;
+/// Deviations of noise behind which a difference in shape goes unseen.
+const HIDING_SIGMAS: f64 = 3.0;
 /// Seconds by which a loudspeaker may move the start of a sound against its bulk.
 const HEAD_SLACK: f64 = 200e-6;
 /// A stretch of this many templates has enough noise in it to measure that.
@@ -146,7 +148,8 @@ impl<'a> Correlation<'a> {
             let shared = f64::from(*self.filter.skirt.get(distance).unwrap_or(&0.0)).min(1.0);
             let by_noise = lower < LOBE_SIGMAS * doubt * (2.0 - 2.0 * shared).sqrt();
             // A speaker that rings moves the weight from one lobe to the next.
-            let by_ringing = lower < 0.3 && 1.0 - likeness > lower.min(0.2) / 10.0 + 3.0 * doubt;
+            let by_ringing =
+                lower < 0.3 && 1.0 - likeness > lower.min(0.2) / 10.0 + HIDING_SIGMAS * doubt;
             (by_noise, by_ringing)
         };
         let mut sign_is_clear = true;
@@ -161,7 +164,9 @@ impl<'a> Correlation<'a> {
         // The lobes of a high tone are close together, but a long one has many that are alike.
         let far = harmful.max(period / 2.0).ceil() as usize;
         let lower = 1.0 - f64::from(*self.filter.skirt.get(far).unwrap_or(&0.0));
-        if !self.detector.spread && is_rival(far, lower) != (false, false) {
+        // A room that noise hides can move the weight that far too.
+        let may_hide_room = lower < HIDING_SIGMAS * doubt;
+        if !self.detector.spread && (may_hide_room || is_rival(far, lower) != (false, false)) {
             return None;
         }
 
