@@ -428,3 +428,16 @@ fn impossible_settings_are_errors_that_say_so() {
         assert!(error.as_ref().unwrap_err().contains(cause), "{error:?}");
     }
 }
+
+#[test]
+fn a_live_source_gets_each_buffer_back_at_once() {
+    crate::support::init();
+    let mut harness = gst_check::Harness::new_parse("driftmeasure");
+    harness.set_live(true);
+    harness.set_src_caps_str("audio/x-raw,format=F32LE,rate=48000,channels=2,layout=interleaved");
+    let audio: std::sync::Arc<[u8]> = vec![0; 8 * 480].into();
+    harness
+        .push(gst::Buffer::from_slice(audio.clone()))
+        .unwrap();
+    assert_eq!(std::sync::Arc::strong_count(&audio), 1);
+}

@@ -513,9 +513,12 @@ impl ElementImpl for DriftMeasure {
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let success = self.parent_change_state(transition)?;
         match transition {
-            // The sink wants to preroll again, and the next row may never come.
-            gst::StateChange::PlayingToPaused => self.state.lock().unwrap().prerolled = false,
             gst::StateChange::PausedToReady => *self.state.lock().unwrap() = State::default(),
+            // The sink may want to preroll again, and the next row may never come. It can have been
+            // through PLAYING without this element.
+            _ if transition.current() >= gst::State::Paused => {
+                self.state.lock().unwrap().prerolled = false
+            }
             _ => {}
         }
         Ok(success)
