@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use gst::prelude::*;
 use gstaudiosync::device::sim::card::{Card, Model};
-use gstaudiosync::device::sim::room::{Microphone, Path};
+use gstaudiosync::device::sim::room::{Microphone, Path, Speaker};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::system::monotonic;
 
@@ -38,7 +38,7 @@ fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeli
     let path = |(card, other): (&Card, &(_, _, _, (f64, f64)))| {
         let metres = (place.0 - other.3.0).hypot(place.1 - other.3.1);
         Path {
-            speaker: card.clone(),
+            speaker: Speaker::Card(card.clone()),
             metres,
             gain: 1.0 / (1.0 + metres as f32),
         }
@@ -97,10 +97,11 @@ fn print_result(result: &gst::StructureRef) -> Result<()> {
 
 /// Writes what was in front of each speaker since `start`, a channel each.
 fn save_recording(cards: &[Card], start: f64, path: &str) -> Result<()> {
-    let frames = ((monotonic::now() - start) * 48_000.0) as usize;
+    let frames = ((monotonic::now().seconds() - start) * 48_000.0) as usize;
     let (mut interleaved, mut track) = (vec![0.0f32; frames * cards.len()], vec![0.0; frames]);
     for (channel, card) in cards.iter().enumerate() {
-        card.state().listen(0, start, 1.0 / 48_000.0, &mut track);
+        let tape = card.state().tape().context("a card has not played")?;
+        tape.listen(0, start, 1.0 / 48_000.0, &mut track);
         interleaved
             .chunks_mut(cards.len())
             .zip(&track)
@@ -136,7 +137,7 @@ fn main() -> Result<()> {
             ..Model::default()
         })
     });
-    let start = monotonic::now();
+    let start = monotonic::now().seconds();
     let first = start_device(0, &cards, "role=coordinator port=0")?;
     let coordinator = first.by_name("l").context("no lighthouse")?;
     let joining = format!("role=keeper port={}", coordinator.property::<u32>("port"));

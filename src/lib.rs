@@ -26,6 +26,8 @@ pub mod report;
 #[doc(hidden)]
 pub mod server;
 #[doc(hidden)]
+pub mod stream;
+#[doc(hidden)]
 pub mod system;
 #[doc(hidden)]
 pub mod timing;

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::limits::{is_span, is_valid_name};
 use crate::dsp::stats;
-use crate::group::is_valid_name;
-use crate::group::messages::Correction;
+use crate::timing::Span;
 
 const MAX_METRES: f64 = 100.0;
 
@@ -25,9 +25,15 @@ pub struct Distance {
     pub metres: f64,
 }
 
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error(
+    "'{0}' is not a distance: write NAME:NAME=METRES, up to {MAX_METRES} m, as in kitchen:hall=3.2"
+)]
+pub struct BadDistance(String);
+
 impl Distance {
     /// Reads a list such as `kitchen:hall=3.2,kitchen:porch=5`.
-    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
+    pub fn parse_list(text: &str) -> Result<Vec<Self>, BadDistance> {
         let parse = |item: &str| {
             let (names, metres) = item.split_once('=')?;
             let between =
@@ -42,15 +48,36 @@ impl Distance {
                 && (0.0..=MAX_METRES).contains(&metres);
             valid.then_some(Self { between, metres })
         };
-        let complain = |item: &str| {
-            format!(
-                "'{item}' is not a distance: write NAME:NAME=METRES, up to {MAX_METRES} m, as in kitchen:hall=3.2"
-            )
-        };
         (text.split(',').filter(|item| !item.trim().is_empty()))
-            .map(|item| parse(item).ok_or_else(|| complain(item)))
+            .map(|item| parse(item).ok_or_else(|| BadDistance(item.to_owned())))
             .collect()
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Correction {
+    /// How much later than the timeline the device plays.
+    pub delay: Span,
+    pub uncertainty: Span,
+    /// Whether the sound's way to a microphone could not be told from the device's latency.
+    pub includes_flight: bool,
+    /// The network's round trip when it was measured. Up to half of that is not the device's.
+    pub round_trip: Span,
+}
+
+impl Correction {
+    pub fn is_sane(&self) -> bool {
+        [self.delay, self.uncertainty, self.round_trip]
+            .into_iter()
+            .all(is_span)
+    }
+}
+
+/// Another device, whose distance was measured.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Neighbour {
+    pub name: String,
+    pub metres: f32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,10 +121,10 @@ impl Outcome {
     /// so that those still fit.
     pub fn carry_over(&mut self, before: &Self) {
         let moved = |verdict: &Verdict| {
-            Some((before.correction(&verdict.name)?.delay - verdict.correction?.delay) as f64)
+            Some((before.correction(&verdict.name)?.delay - verdict.correction?.delay).seconds())
         };
         let shift = stats::median(&mut self.speakers.iter().filter_map(moved).collect::<Vec<_>>())
-            .unwrap_or(0.0) as i64;
+            .map_or(Span::ZERO, Span::from_seconds);
         for verdict in &mut self.speakers {
             let shifted = verdict.correction.map(|new| Correction {
                 delay: new.delay + shift,
@@ -110,18 +137,21 @@ impl Outcome {
             .iter()
             .filter_map(|verdict| Some(verdict.correction?.delay))
             .min()
-            .unwrap_or(0);
+            .unwrap_or_default();
         self.speakers
             .iter_mut()
             .flat_map(|verdict| &mut verdict.correction)
             .for_each(|correction| correction.delay -= least);
     }
 
-    pub fn nearest(&self, name: &str) -> Option<(String, f32)> {
+    pub fn nearest(&self, name: &str) -> Option<Neighbour> {
         let from_here = self.distances.iter().filter_map(|distance| {
             let own = distance.between.iter().position(|end| end == name)?;
-            Some((distance.between[1 - own].clone(), distance.metres as f32))
+            Some(Neighbour {
+                name: distance.between[1 - own].clone(),
+                metres: distance.metres as f32,
+            })
         });
-        from_here.min_by(|a, b| a.1.total_cmp(&b.1))
+        from_here.min_by(|a, b| a.metres.total_cmp(&b.metres))
     }
 }

@@ -2,20 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::limits::{MAX_DEVICES, is_time};
 use crate::dsp::{signal, smooth_step};
-use crate::group::messages::is_time;
-use crate::group::{MAX_DEVICES, MS, SECOND};
-use crate::timing::seconds;
+use crate::timing::{GroupTime, Span};
 
-pub const BLINK_LENGTH: i64 = 300 * MS;
+pub const BLINK_LENGTH: Span = Span::from_millis(300);
 const BLINK_HERTZ: (f64, f64) = (500.0, 11_000.0);
 /// The longest delay that a plan may give a blink.
-pub const MAX_DELAY: i64 = 3 * SECOND;
+pub const MAX_DELAY: Span = Span::from_secs(3);
+const LONGEST_ROUND: Span = Span::from_secs(600);
 
 /// The blink at a sampling rate. A low rate leaves out the end that it cannot hold.
 pub fn blink_wave(rate: u32) -> Vec<f32> {
     let (from, to) = BLINK_HERTZ;
-    let mut wave = signal::sweep(rate, from, to, seconds(BLINK_LENGTH));
+    let mut wave = signal::sweep(rate, from, to, BLINK_LENGTH.seconds());
     let length = wave.len() as f64;
     for (n, sample) in wave.iter_mut().enumerate() {
         let cycles_a_sample = (from + (to - from) * n as f64 / length) / f64::from(rate);
@@ -36,40 +36,48 @@ pub enum Kind {
 
 impl Kind {
     /// How long after its time a blink is listened for, where the latencies are unknown.
-    pub fn reach(self) -> i64 {
+    pub fn reach(self) -> Span {
         match self {
             // Two seconds in the speaker, and some in the air and the microphone.
-            Self::Survey => 2300 * MS,
-            Self::Quick | Self::Fine => 550 * MS,
+            Self::Survey => Span::from_millis(2300),
+            Self::Quick | Self::Fine => Span::from_millis(550),
         }
     }
 
-    fn slot(self) -> i64 {
+    fn slot(self) -> Span {
         match self {
-            Self::Fine => 700 * MS,
+            Self::Fine => Span::from_millis(700),
             Self::Quick | Self::Survey => self.reach() + BLINK_LENGTH,
         }
     }
+}
+
+/// A speaker's part in a round.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Turn {
+    /// Its number in the calibration.
+    pub speaker: u8,
+    /// Of its blinks.
+    pub delay: Span,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub round: u32,
     pub kind: Kind,
-    pub start: i64,
-    /// Each speaker's number, and the delay of its blinks.
-    pub speakers: Vec<(u8, i64)>,
+    pub start: GroupTime,
+    pub speakers: Vec<Turn>,
     pub level: f32,
     /// When the last blink has certainly been heard.
-    pub end: i64,
+    pub end: GroupTime,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Blink {
     pub speaker: u8,
-    pub slot: i64,
+    pub slot: GroupTime,
     /// When the speaker plays it, by its own idea of the group's time.
-    pub time: i64,
+    pub time: GroupTime,
 }
 
 impl Plan {
@@ -77,10 +85,10 @@ impl Plan {
     pub fn new(
         round: u32,
         kind: Kind,
-        start: i64,
-        speakers: Vec<(u8, i64)>,
+        start: GroupTime,
+        speakers: Vec<Turn>,
         level: f32,
-        longest: i64,
+        longest: Span,
     ) -> Self {
         let mut plan = Self {
             round,
@@ -108,8 +116,8 @@ impl Plan {
             .iter()
             .chain(back)
             .zip(0..)
-            .map(|(&(speaker, delay), place)| {
-                let slot = self.start + place * self.kind.slot();
+            .map(|(&Turn { speaker, delay }, place)| {
+                let slot = self.start + self.kind.slot() * place;
                 Blink {
                     speaker,
                     slot,
@@ -121,12 +129,12 @@ impl Plan {
     pub fn is_sane(&self) -> bool {
         is_time(self.start)
             && is_time(self.end)
-            && (0..600 * SECOND).contains(&(self.end - self.start))
+            && (Span::ZERO..LONGEST_ROUND).contains(&(self.end - self.start))
             && (0.0..=1.0).contains(&self.level)
             && self.speakers.len() <= MAX_DEVICES
             && self
                 .speakers
                 .iter()
-                .all(|(_, delay)| (0..=MAX_DELAY).contains(delay))
+                .all(|turn| (Span::ZERO..=MAX_DELAY).contains(&turn.delay))
     }
 }

@@ -5,18 +5,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::outcome::{Distance, Goal, Outcome, Verdict};
-use super::plan::{Kind, MAX_DELAY, Plan};
+use super::outcome::{Correction, Distance, Goal, Outcome, Verdict};
+use super::plan::{Kind, MAX_DELAY, Plan, Turn};
+use super::report::Report;
 use super::solver::{self, Observation, Pair, Solution};
 use crate::dsp::{SPEED_OF_SOUND, stats};
-use crate::group::messages::{Correction, Report};
-use crate::group::{MS, SECOND};
-use crate::timing::{nanoseconds, seconds};
+use crate::timing::{GroupTime, Span};
 
 /// Time for a plan to reach everyone through a few losses, and for the music to fade.
-const LEAD: i64 = 500 * MS;
+const LEAD: Span = Span::from_millis(500);
 /// How long reports are waited for after the last blink.
-const GRACE: i64 = 1500 * MS;
+const GRACE: Span = Span::from_millis(1500);
+/// No device gets more warning of its blinks.
+const LONGEST_NOTICE: Span = Span::from_secs(10);
+/// Time for the last blink to cross the air and a microphone.
+const LONGEST_FLIGHT: Span = Span::from_millis(200);
 const MAX_FINE_ROUNDS: u32 = 5;
 /// Seconds by which two rounds may differ. It doubles with each further round, as a restless
 /// network or room may allow no better; the uncertainty then says so.
@@ -33,10 +36,40 @@ pub struct Participant {
     pub name: String,
     pub speaker: bool,
     pub microphone: bool,
-    pub notice: i64,
-    pub round_trip: i64,
-    pub clock_uncertainty: i64,
+    pub notice: Span,
+    pub round_trip: Span,
+    pub clock_uncertainty: Span,
     pub present: bool,
+}
+
+/// Why a calibration cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum Impossible {
+    #[error("it takes two speakers or more")]
+    TooFewSpeakers,
+    #[error("no device has a microphone; give one to at least one of them")]
+    NoMicrophone,
+    #[error("the listener '{0}' has not joined with a microphone")]
+    ListenerAbsent(String),
+    #[error("there are several microphones; name one as the listener")]
+    ListenerUnnamed,
+}
+
+/// What one round showed of a speaker.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Measured {
+    pub name: String,
+    /// How often a microphone heard one of its blinks.
+    pub hearings: usize,
+    /// Against one of the speakers.
+    pub latency: Option<Span>,
+}
+
+/// The round before this one.
+#[derive(Default)]
+struct Previous {
+    observations: Vec<Observation>,
+    solution: Solution,
 }
 
 pub enum Progress {
@@ -48,26 +81,28 @@ pub enum Progress {
 pub struct Calibration {
     pub participants: Vec<Participant>,
     pub plan: Plan,
+    /// Of the last round that ended.
+    pub measured: Vec<Measured>,
     goal: Goal,
     /// The only microphone that counts, if there is one.
     listener: Option<usize>,
     reports: BTreeMap<usize, Report>,
-    previous: (Vec<Observation>, Solution),
+    previous: Previous,
     surveyed: bool,
     fine_rounds: u32,
     ever_heard: BTreeSet<usize>,
 }
 
 impl Calibration {
-    /// Fails with a message for the user. `host` is the coordinator's own device.
+    /// `host` is the coordinator's own device.
     pub fn start(
         participants: Vec<Participant>,
         goal: Goal,
         host: &str,
         level: f32,
         round: u32,
-        now: i64,
-    ) -> Result<Self, String> {
+        now: GroupTime,
+    ) -> Result<Self, Impossible> {
         let microphones: Vec<usize> = (0..participants.len())
             .filter(|&n| participants[n].microphone)
             .collect();
@@ -77,10 +112,10 @@ impl Calibration {
             .count()
             < 2
         {
-            return Err("it takes two speakers or more".to_owned());
+            return Err(Impossible::TooFewSpeakers);
         }
         if microphones.is_empty() {
-            return Err("no device has a microphone; give one to at least one of them".to_owned());
+            return Err(Impossible::NoMicrophone);
         }
         let named = |name: &str| {
             microphones
@@ -90,17 +125,16 @@ impl Calibration {
         };
         let listener = match (goal.at_listener, &goal.listener, microphones.as_slice()) {
             (false, ..) => None,
-            (true, Some(name), _) => Some(named(name).ok_or(format!(
-                "the listener '{name}' has not joined with a microphone"
-            ))?),
-            (true, None, &[only]) => Some(only),
-            (true, None, _) => {
-                Some(named(host).ok_or("there are several microphones; name one as the listener")?)
+            (true, Some(name), _) => {
+                Some(named(name).ok_or_else(|| Impossible::ListenerAbsent(name.clone()))?)
             }
+            (true, None, &[only]) => Some(only),
+            (true, None, _) => Some(named(host).ok_or(Impossible::ListenerUnnamed)?),
         };
         let mut calibration = Self {
-            plan: Plan::new(round, Kind::Quick, now, Vec::new(), level, 0),
+            plan: Plan::new(round, Kind::Quick, now, Vec::new(), level, Span::ZERO),
             participants,
+            measured: Vec::new(),
             goal,
             listener,
             reports: BTreeMap::new(),
@@ -111,6 +145,11 @@ impl Calibration {
         };
         calibration.schedule(Kind::Quick, &Solution::default(), now);
         Ok(calibration)
+    }
+
+    /// Of the device with this `id`, if it takes part.
+    pub fn number_of(&self, id: u64) -> Option<usize> {
+        self.participants.iter().position(|own| own.id == id)
     }
 
     pub fn take_report(&mut self, participant: usize, report: &Report) {
@@ -131,28 +170,34 @@ impl Calibration {
             .filter(|&n| self.participants[n].speaker && self.participants[n].present)
     }
 
-    fn schedule(&mut self, kind: Kind, known: &Solution, now: i64) {
+    fn schedule(&mut self, kind: Kind, known: &Solution, now: GroupTime) {
         let delays = delays(known);
         let delay = |speaker: usize| {
             delays
                 .get(&speaker)
-                .map_or(0, |&delay| delay.min(MAX_DELAY))
+                .map_or(Span::ZERO, |&delay| delay.min(MAX_DELAY))
         };
-        let speakers = self.speakers().map(|n| (n as u8, delay(n))).collect();
+        let speakers = self
+            .speakers()
+            .map(|n| Turn {
+                speaker: n as u8,
+                delay: delay(n),
+            })
+            .collect();
         let notice = self
             .participants
             .iter()
             .map(|p| p.notice + p.round_trip)
             .max()
-            .unwrap_or(0);
+            .unwrap_or_default();
         let longest = if self.surveyed {
             Kind::Survey
         } else {
             Kind::Quick
         }
         .reach()
-            + 200 * MS;
-        let start = now + LEAD + notice.min(10 * SECOND);
+            + LONGEST_FLIGHT;
+        let start = now + LEAD + notice.min(LONGEST_NOTICE);
         self.plan = Plan::new(
             self.plan.round.wrapping_add(1),
             kind,
@@ -165,7 +210,7 @@ impl Calibration {
     }
 
     /// `None` while the round goes on.
-    pub fn poll(&mut self, now: i64) -> Option<Progress> {
+    pub fn poll(&mut self, now: GroupTime) -> Option<Progress> {
         let awaited = (0..self.participants.len())
             .any(|n| self.is_watcher(n) && !self.reports.contains_key(&n));
         if awaited && now < self.plan.end + GRACE {
@@ -175,6 +220,12 @@ impl Calibration {
         self.ever_heard
             .extend(observations.iter().map(|observation| observation.speaker));
         let mut solution = self.solve(&observations);
+        let measured = |n: usize| Measured {
+            name: self.participants[n].name.clone(),
+            hearings: observations.iter().filter(|o| o.speaker == n).count(),
+            latency: (solution.latencies.get(&n)).map(|found| Span::from_seconds(found.seconds)),
+        };
+        self.measured = self.speakers().map(measured).collect();
         if self.plan.kind == Kind::Survey {
             self.schedule(Kind::Fine, &solution, now);
             return Some(Progress::NextRound(Vec::new()));
@@ -212,7 +263,7 @@ impl Calibration {
                 .values()
                 .any(|&change| change > CONFUSED && change.is_finite());
             // The first fine round after a survey has nothing to be compared with.
-            unsteady.retain(|n| self.previous.1.latencies.contains_key(n));
+            unsteady.retain(|n| self.previous.solution.latencies.contains_key(n));
         }
 
         if confused && !self.surveyed {
@@ -222,7 +273,7 @@ impl Calibration {
                 .plan
                 .blinks()
                 .map(|blink| blink.time + Kind::Survey.reach() - LEAD)
-                .fold(now, i64::max);
+                .fold(now, GroupTime::max);
             self.schedule(Kind::Survey, &Solution::default(), silent);
         } else {
             // A speaker that was lost keeps its delay, so that it is listened for where it was.
@@ -232,12 +283,17 @@ impl Calibration {
             let last = self.plan.speakers.clone();
             self.schedule(Kind::Fine, &solution, now);
             if lost_one {
-                self.plan
-                    .speakers
-                    .iter_mut()
-                    .for_each(|own| *own = *last.iter().find(|l| l.0 == own.0).unwrap_or(own));
+                self.plan.speakers.iter_mut().for_each(|own| {
+                    *own = *last
+                        .iter()
+                        .find(|l| l.speaker == own.speaker)
+                        .unwrap_or(own)
+                });
             }
-            self.previous = (observations, solution);
+            self.previous = Previous {
+                observations,
+                solution,
+            };
         }
         Some(Progress::NextRound(
             unsteady
@@ -257,8 +313,8 @@ impl Calibration {
                     speaker: blink.speaker.into(),
                     microphone,
                     take: u64::from(self.plan.round) << 8 | u64::from(interval?.take),
-                    played: seconds(blink.time - self.plan.start),
-                    heard: seconds(interval?.nanoseconds),
+                    played: (blink.time - self.plan.start).seconds(),
+                    heard: interval?.since_first.seconds(),
                 })
             })
         };
@@ -283,7 +339,7 @@ impl Calibration {
     fn changes(&self, solution: &Solution) -> BTreeMap<usize, f64> {
         let both = |n: usize| {
             (
-                self.previous.1.latencies.get(&n),
+                self.previous.solution.latencies.get(&n),
                 solution.latencies.get(&n),
             )
         };
@@ -293,13 +349,8 @@ impl Calibration {
             .map(|(a, b)| b.seconds - a.seconds)
             .collect();
         let common = stats::median(&mut moves).unwrap_or(0.0);
-        let clocks = seconds(
-            self.participants
-                .iter()
-                .map(|p| p.clock_uncertainty)
-                .max()
-                .unwrap_or(0),
-        );
+        let clocks = self.participants.iter().map(|p| p.clock_uncertainty);
+        let clocks = clocks.max().unwrap_or_default().seconds();
         let change = |n: usize| match both(n) {
             (Some(a), Some(b)) => {
                 let noise = a.uncertainty.hypot(b.uncertainty).hypot(clocks);
@@ -317,11 +368,11 @@ impl Calibration {
         changes: &BTreeMap<usize, f64>,
         unsteady: &[usize],
     ) -> Outcome {
-        observations.extend(&self.previous.0);
+        observations.extend(&self.previous.observations);
         let steady = |n: &usize| {
             changes.contains_key(n)
                 && !unsteady.contains(n)
-                && self.previous.1.latencies.contains_key(n)
+                && self.previous.solution.latencies.contains_key(n)
         };
         observations.retain(|observation| steady(&observation.speaker));
         let solution = self.solve(&observations);
@@ -330,11 +381,11 @@ impl Calibration {
         let verdict = |(n, participant): (usize, &Participant)| {
             let correction = solution.latencies.get(&n).map(|latency| Correction {
                 delay: delays[&n],
-                uncertainty: nanoseconds(
+                uncertainty: Span::from_seconds(
                     latency
                         .uncertainty
                         .hypot(changes[&n])
-                        .hypot(seconds(participant.clock_uncertainty)),
+                        .hypot(participant.clock_uncertainty.seconds()),
                 ),
                 includes_flight: latency.includes_flight || self.listener.is_some(),
                 round_trip: participant.round_trip,
@@ -372,8 +423,8 @@ impl Calibration {
     }
 }
 
-/// Nanoseconds that each speaker must wait for the slowest.
-fn delays(solution: &Solution) -> BTreeMap<usize, i64> {
+/// How long each speaker must wait for the slowest.
+fn delays(solution: &Solution) -> BTreeMap<usize, Span> {
     let slowest = solution
         .latencies
         .values()
@@ -382,6 +433,6 @@ fn delays(solution: &Solution) -> BTreeMap<usize, i64> {
     solution
         .latencies
         .iter()
-        .map(|(&n, latency)| (n, nanoseconds(slowest - latency.seconds)))
+        .map(|(&n, latency)| (n, Span::from_seconds(slowest - latency.seconds)))
         .collect()
 }

@@ -24,9 +24,11 @@ const UNKNOWN_FLIGHT: f64 = 0.01;
 const KNOWN: f64 = 1e-7;
 const UNKNOWN_TIME: f64 = 10.0;
 const CRYSTAL: f64 = 200e-6;
-const NOISE: (f64, f64) = (3e-6, 200e-6);
+const LEAST_NOISE: f64 = 3e-6;
+const MOST_NOISE: f64 = 200e-6;
 /// A residual of this many deviations, and no less than this long, is a wrong observation.
-const WRONG: (f64, f64) = (5.0, 200e-6);
+const WRONG_SIGMAS: f64 = 5.0;
+const LEAST_WRONG: f64 = 200e-6;
 /// With more of a flight's variance than this left in it, a value is not free of flight.
 const UNSEPARATED: f64 = UNKNOWN_FLIGHT / 50.0;
 const PASSES: i32 = 12;
@@ -74,7 +76,7 @@ pub fn solve(observations: &[Observation], known: &dyn Fn(Pair) -> Option<f64>) 
         let Some(fit) = Fit::new(&kept, known) else {
             return Solution::default();
         };
-        let limit = (WRONG.0 * fit.noise).max(WRONG.1);
+        let limit = (WRONG_SIGMAS * fit.noise).max(LEAST_WRONG);
         let mut votes = BTreeMap::new();
         for (observation, residual) in std::iter::zip(&kept, &fit.residuals) {
             *votes.entry(observation.speaker).or_insert(0) +=
@@ -127,11 +129,15 @@ struct Equation {
     value: f64,
 }
 
+struct Prior {
+    value: f64,
+    weight: f64,
+}
+
 /// The flight of one pair, which is `(sum − Σ coupling · unknown) / weight`.
 struct Flight {
     rows: Vec<usize>,
-    /// The prior's value and weight.
-    prior: (f64, f64),
+    prior: Prior,
     is_known: bool,
     weight: f64,
     sum: f64,
@@ -194,9 +200,10 @@ impl Fit {
 
             let ends = pair(observation.speaker, observation.microphone);
             let given = known(ends).or((ends.0 == ends.1).then_some(0.0));
-            let prior = given.map_or((0.0, UNKNOWN_FLIGHT.powi(-2)), |seconds| {
-                (seconds, KNOWN.powi(-2))
-            });
+            let prior = Prior {
+                value: given.unwrap_or(0.0),
+                weight: given.map_or(UNKNOWN_FLIGHT, |_| KNOWN).powi(-2),
+            };
             let (is_known, coupling) = (given.is_some(), BTreeMap::new());
             let flight = Flight {
                 rows: Vec::new(),
@@ -209,14 +216,15 @@ impl Fit {
             flights.entry(ends).or_insert(flight).rows.push(row);
         }
 
-        let (mut residuals, mut noise, mut solved) = (vec![0.0f64; equations.len()], NOISE.0, None);
+        let (mut residuals, mut noise, mut solved) =
+            (vec![0.0f64; equations.len()], LEAST_NOISE, None);
         for pass in 0..PASSES {
             let largest = residuals
                 .iter()
                 .fold(0.0, |largest, residual| residual.abs().max(largest));
             let scale = (largest / 2f64.powi(pass))
                 .max(3.0 * noise)
-                .max(WRONG.1 / WRONG.0);
+                .max(LEAST_WRONG / WRONG_SIGMAS);
             let weights: Vec<f64> = residuals
                 .iter()
                 .map(|r| noise.powi(-2) / (1.0 + (r / scale).powi(2)))
@@ -236,7 +244,8 @@ impl Fit {
             // About half of the degrees of freedom go into the fit, hence 2 and not 1.48.
             let typical =
                 stats::median(&mut residuals.iter().map(|r| r.abs()).collect::<Vec<_>>())?;
-            let before = std::mem::replace(&mut noise, (2.0 * typical).clamp(NOISE.0, NOISE.1));
+            let before =
+                std::mem::replace(&mut noise, (2.0 * typical).clamp(LEAST_NOISE, MOST_NOISE));
             solved = Some((factor, unknowns));
             if pass > 0 && largest < scale && (noise / before - 1.0).abs() < 0.1 {
                 break;
@@ -274,7 +283,7 @@ impl Fit {
         }
         let unknown = self.flights.values().filter(|flight| !flight.is_known);
         let from_flights: f64 = unknown
-            .map(|flight| flight.prior.1 * flight.coupled(&response).powi(2))
+            .map(|flight| flight.prior.weight * flight.coupled(&response).powi(2))
             .sum();
         ((total - from_flights).max(0.0).sqrt(), from_flights.sqrt())
     }
@@ -347,7 +356,10 @@ fn weighted_fit(
         vec![0.0; priors.len()],
     );
     for flight in flights.values_mut() {
-        (flight.weight, flight.sum) = (flight.prior.1, flight.prior.0 * flight.prior.1);
+        (flight.weight, flight.sum) = (
+            flight.prior.weight,
+            flight.prior.value * flight.prior.weight,
+        );
         flight.coupling.clear();
         for &row in &flight.rows {
             let (Equation { terms, value }, weight) = (&equations[row], weights[row]);

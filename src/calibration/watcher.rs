@@ -7,19 +7,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::plan::{BLINK_LENGTH, Blink, Kind, Plan, blink_wave};
+use super::report::{Interval, Report};
 use crate::dsp::arrival::{Detector, Stretch, Template};
 use crate::dsp::fft::Planner;
 use crate::dsp::stats;
-use crate::group::messages::{Interval, Report};
-use crate::group::{MS, SECOND};
-use crate::timing::{nanoseconds, seconds};
+use crate::timing::{GroupTime, Span};
 
 /// How far ahead of its time a blink may seem to come. The detector needs quiet before it, too.
-const EARLY: i64 = 120 * MS;
+const EARLY: Span = Span::from_millis(120);
 /// How far from where it is expected a blink of a fine round is looked for.
-const FINE_REACH: i64 = 200 * MS;
+const FINE_REACH: Span = Span::from_millis(200);
 /// How much audio is kept: the longest window, and some for a plan that comes late.
-const MEMORY: i64 = 5 * SECOND;
+const MEMORY: Span = Span::from_secs(5);
 
 /// A blink as a microphone heard it.
 #[derive(Clone, Copy, Debug)]
@@ -28,17 +27,17 @@ pub struct Heard {
     /// By the microphone's frames, from any origin.
     pub seconds: f64,
     /// By the group's clock, roughly.
-    pub time: i64,
+    pub time: GroupTime,
 }
 
 /// Where to listen for each blink of a round, and what was heard.
 #[derive(Default)]
 pub struct Aim {
     round: Option<u32>,
-    blinks: Vec<(Blink, Range<i64>)>,
+    blinks: Vec<(Blink, Range<GroupTime>)>,
     heard: Vec<Option<Heard>>,
     /// For each speaker, from playing a blink to hearing it.
-    lags: BTreeMap<u8, i64>,
+    lags: BTreeMap<u8, Span>,
 }
 
 impl Aim {
@@ -50,11 +49,13 @@ impl Aim {
         if plan.kind != Kind::Fine {
             self.lags.clear();
         }
-        let after_slot =
-            |blink: Blink| Some((blink.time + self.lags.get(&blink.speaker)? - blink.slot) as f64);
-        let lag = stats::median(&mut plan.blinks().filter_map(after_slot).collect::<Vec<_>>());
+        let after_slot = |blink: Blink| {
+            Some((blink.time + *self.lags.get(&blink.speaker)? - blink.slot).seconds())
+        };
+        let lag = stats::median(&mut plan.blinks().filter_map(after_slot).collect::<Vec<_>>())
+            .map(Span::from_seconds);
         let window = |blink: &Blink| match lag {
-            Some(lag) => blink.slot + lag as i64 - FINE_REACH..blink.slot + lag as i64 + FINE_REACH,
+            Some(lag) => blink.slot + lag - FINE_REACH..blink.slot + lag + FINE_REACH,
             None if plan.kind == Kind::Fine => blink.slot..blink.slot,
             None => blink.time - EARLY..blink.time + plan.kind.reach(),
         };
@@ -63,7 +64,7 @@ impl Aim {
     }
 
     /// When the next blink may start to arrive; `None` once all are done.
-    pub fn next_window(&self) -> Option<Range<i64>> {
+    pub fn next_window(&self) -> Option<Range<GroupTime>> {
         self.blinks
             .get(self.heard.len())
             .map(|(_, window)| window.clone())
@@ -84,7 +85,7 @@ impl Aim {
                 .find(|first| first.take == heard.take)?;
             Some(Interval {
                 take: heard.take,
-                nanoseconds: nanoseconds(heard.seconds - first.seconds).max(0),
+                since_first: Span::from_seconds(heard.seconds - first.seconds).max(Span::ZERO),
             })
         };
         let round = self.round.filter(|_| self.next_window().is_none())?;
@@ -141,7 +142,7 @@ pub struct Watcher {
     /// Frames in this take.
     frames: u64,
     /// For each recent buffer, its end and the time that frame zero would have by it.
-    origins: VecDeque<(u64, i64)>,
+    origins: VecDeque<(u64, GroupTime)>,
 }
 
 impl Watcher {
@@ -168,7 +169,7 @@ impl Watcher {
     pub fn hear(
         &mut self,
         samples: impl Iterator<Item = f32>,
-        now: i64,
+        now: GroupTime,
         plan: Option<&Plan>,
     ) -> Option<Report> {
         let held = self.samples.len();
@@ -176,7 +177,7 @@ impl Watcher {
         self.frames += (self.samples.len() - held) as u64;
         self.origins.push_back((
             self.frames,
-            now - nanoseconds(self.frames as f64 / self.rate),
+            now - Span::from_seconds(self.frames as f64 / self.rate),
         ));
         let report = plan.and_then(|plan| self.listen(plan));
 
@@ -184,7 +185,7 @@ impl Watcher {
             ..self
                 .samples
                 .len()
-                .saturating_sub((seconds(MEMORY) * self.rate) as usize),
+                .saturating_sub((MEMORY.seconds() * self.rate) as usize),
         );
         let recent = self.frames.saturating_sub(self.rate as u64);
         self.origins.retain(|&(end, _)| end > recent);
@@ -195,7 +196,7 @@ impl Watcher {
         self.aim.follow(plan);
         // A buffer can come late but never early, so the earliest tells the most.
         let origin = self.origins.iter().map(|&(_, origin)| origin).min()?;
-        let frame = |time: i64| (seconds(time - origin) * self.rate) as i64;
+        let frame = |time: GroupTime| ((time - origin).seconds() * self.rate) as i64;
         let oldest = self.frames as i64 - self.samples.len() as i64;
         while let Some(window) = self.aim.next_window() {
             let (first, end) = (frame(window.start), frame(window.end + BLINK_LENGTH));
@@ -214,7 +215,7 @@ impl Watcher {
                     Heard {
                         take: self.take,
                         seconds,
-                        time: origin + nanoseconds(seconds),
+                        time: origin + Span::from_seconds(seconds),
                     }
                 });
             if let Some(report) = self.aim.note(heard) {

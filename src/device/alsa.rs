@@ -9,6 +9,7 @@ use gst_audio::{AudioChannelPosition, AudioFormat};
 
 use crate::playout::device::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
 use crate::system::monotonic;
+use crate::timing::{LocalTime, Span};
 
 const FORMATS: [(AudioFormat, pcm::Format); 5] = [
     (gst_audio::AUDIO_FORMAT_F32, pcm::Format::float()),
@@ -23,8 +24,8 @@ const USUAL_RATES: [u32; 13] = [
 ];
 /// No crystal makes this rate, so a device that takes it takes any.
 const ODD_RATE: u32 = 47_003;
-/// Seconds for which a driver's timestamp is believed.
-const FRESH: f64 = 0.5;
+/// How long a driver's timestamp is believed.
+const FRESH: Span = Span::from_millis(500);
 
 impl From<alsa::Error> for Fault {
     fn from(error: alsa::Error) -> Self {
@@ -50,7 +51,7 @@ pub struct Alsa {
     real_timestamps: bool,
     written: u64,
     /// When a device that takes any amount at once, such as `null`, was started.
-    unpaced_since: Option<f64>,
+    unpaced_since: Option<LocalTime>,
 }
 
 impl Alsa {
@@ -220,7 +221,7 @@ impl Device for Alsa {
         })
     }
 
-    fn now(&self) -> f64 {
+    fn now(&self) -> LocalTime {
         monotonic::now()
     }
 
@@ -254,7 +255,8 @@ impl Device for Alsa {
         let format = self.format.ok_or(Fault::Failed(libc::EBADFD))?;
         if let Some(start) = self.unpaced_since {
             let time = self.now();
-            let delay = self.written as i64 - ((time - start) * f64::from(format.rate)) as i64;
+            let delay =
+                self.written as i64 - ((time - start).seconds() * f64::from(format.rate)) as i64;
             let room = usize::try_from(delay).map_err(|_| Fault::Underrun)?;
             return Ok(Status {
                 time,
@@ -266,7 +268,9 @@ impl Device for Alsa {
         if self.real_timestamps {
             let status = self.pcm.status()?;
             let time = monotonic::from_timespec(status.get_htstamp());
-            if status.get_state() == State::Running && (0.0..FRESH).contains(&(self.now() - time)) {
+            if status.get_state() == State::Running
+                && (Span::ZERO..FRESH).contains(&(self.now() - time))
+            {
                 return Ok(Status {
                     time,
                     delay: frames(status.get_delay()),
@@ -277,7 +281,7 @@ impl Device for Alsa {
         let before = self.now();
         let delay = frames(self.pcm.delay()?);
         Ok(Status {
-            time: (before + self.now()) / 2.0,
+            time: before.midpoint(self.now()),
             delay,
             room,
         })

@@ -4,6 +4,7 @@ use alsa::Direction;
 use anyhow::Result;
 use gst::prelude::*;
 
+use super::sim::room::Microphone;
 use crate::system::pipeline::make;
 
 pub struct Device {
@@ -114,8 +115,11 @@ pub fn pulse_source(name: &str) -> Option<String> {
         .map(|device| device.name)
 }
 
-/// A source element for a name from the list, or for any other ALSA device.
+/// A source element for a name from the list, any other ALSA device, or a simulated microphone.
 pub fn source(name: &str) -> Result<gst::Element> {
+    if let Some(description) = name.strip_prefix("sim:") {
+        return Ok(Microphone::described(description)?.into_source());
+    }
     let source = match served_input(name).and_then(|device| device.served) {
         Some(device) => device.create_element(None)?,
         None => {

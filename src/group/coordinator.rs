@@ -4,23 +4,25 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use super::gate::Gate;
-use super::messages::{Correction, Entry, Message, Orders, Refusal, Roster, Status};
-use super::wire::{Envelope, Key, Rejection};
-use super::{MAX_DEVICES, MS, SECOND};
-use crate::calibration::outcome::{Goal, Outcome, Verdict};
+use super::messages::{Entry, Message, Orders, Part, Refusal, Roster, Status};
+use super::music::{Offer, Subscription};
+use super::start::Start;
+use super::wire::{Envelope, Header, Key, Rejection, Version};
+use crate::calibration::limits::MAX_DEVICES;
+use crate::calibration::outcome::{Correction, Goal, Outcome, Verdict};
 use crate::calibration::plan::Kind;
-use crate::calibration::rounds::{Calibration, Participant, Progress};
+use crate::calibration::rounds::{Calibration, Measured, Participant, Progress};
+use crate::timing::{GroupTime, Span};
 
 /// A member that has been silent this long has left.
-const SILENCE: i64 = 2 * SECOND;
+const SILENCE: Span = Span::from_secs(2);
 /// After this long, another run may have its name.
-const NAME_HELD: i64 = 800 * MS;
-/// For this long, a coordinator takes over the start time that keepers have from its last run.
-const ADOPTION: i64 = 10 * SECOND;
-/// How long the music is held back for that, once keepers are heard calling its last run.
-const HANDOVER: i64 = 2500 * MS;
+const NAME_HELD: Span = Span::from_millis(800);
 /// A calibration waits this long after the last arrival, so that its clock and card have settled.
-const SETTLING: i64 = 500 * MS;
+const SETTLING: Span = Span::from_millis(500);
+/// A round trip may differ from the measured one by this, and by a part of it.
+const PATH_SLACK: Span = Span::from_micros(200);
+const PATH_PARTS: i64 = 20;
 const ROSTER_PAGE: usize = 8;
 
 #[derive(Clone, Debug, Default)]
@@ -31,7 +33,7 @@ pub struct Settings {
     pub group_size: usize,
     pub goal: Goal,
     pub level: f32,
-    pub live_latency: i64,
+    pub live_latency: Span,
     pub shared_clock: bool,
     pub info: String,
 }
@@ -44,6 +46,12 @@ pub enum Event {
         address: SocketAddr,
         info: String,
     },
+    /// Also when its address has changed.
+    Subscribed {
+        name: String,
+        address: SocketAddr,
+        subscription: Subscription,
+    },
     Left {
         name: String,
     },
@@ -52,6 +60,8 @@ pub enum Event {
         kind: Kind,
         unsteady: Vec<String>,
     },
+    /// A round has ended.
+    Measured(Vec<Measured>),
     Calibrated(Outcome),
     /// The saved corrections hold for everyone, so there is no calibration.
     Restored(Outcome),
@@ -64,7 +74,7 @@ struct Member {
     status: Status,
     /// Of that status, and when it came.
     counter: u64,
-    last_heard: i64,
+    last_heard: GroupTime,
     /// Whether it has been through a calibration, or needs none.
     settled: bool,
 }
@@ -78,20 +88,20 @@ impl Member {
 
 pub struct Coordinator {
     pub settings: Settings,
+    /// Of a coordinator that streams.
+    pub offer: Option<Offer>,
     key: Key,
     id: u64,
 
     gate: Gate,
     members: BTreeMap<String, Member>,
-    /// When running time zero is played, and when that was decided.
-    start: Option<(i64, i64)>,
-    has_predecessor: bool,
+    start: Start,
     outcome: Outcome,
     calibration: Option<Calibration>,
     requested: bool,
     /// Whether the application has been told of `outcome`.
     announced: bool,
-    last_arrival: i64,
+    last_arrival: GroupTime,
     last_round: u32,
     calibrations: u32,
     /// What went wrong in the last of them.
@@ -113,12 +123,12 @@ impl Coordinator {
 
             gate: Gate::default(),
             members: BTreeMap::new(),
-            start: None,
-            has_predecessor: false,
+            start: Start::default(),
+            offer: None,
             calibration: None,
             requested: false,
             announced: false,
-            last_arrival: 0,
+            last_arrival: GroupTime::default(),
             // Watchers must not take a round of this run for one of the last.
             last_round: id as u32,
             calibrations: 0,
@@ -128,9 +138,22 @@ impl Coordinator {
         }
     }
 
-    /// Sets when the music starts, unless that is decided.
-    pub fn begin(&mut self, start: i64, now: i64) {
-        self.start.get_or_insert((start, now));
+    /// Sets when the music starts, unless other members depend on a start that is set already.
+    pub fn begin(&mut self, start: GroupTime, now: GroupTime) {
+        if self.start(now).is_some() && self.is_alone() {
+            self.start.move_to(start);
+        } else {
+            self.start.choose(start, now);
+        }
+    }
+
+    pub fn start(&self, now: GroupTime) -> Option<GroupTime> {
+        self.start.settled(now)
+    }
+
+    /// Whether no device but its own has joined.
+    pub fn is_alone(&self) -> bool {
+        self.members.keys().all(|name| *name == self.settings.host)
     }
 
     pub fn outcome(&self) -> &Outcome {
@@ -146,19 +169,31 @@ impl Coordinator {
         &mut self,
         datagram: &[u8],
         from: SocketAddr,
-        arrived: i64,
-        now: i64,
+        arrived: GroupTime,
+        now: GroupTime,
     ) -> Option<Vec<u8>> {
         let envelope = Envelope::open(datagram, &self.key)
             .map_err(|why| self.complain(why, from))
             .ok()?;
-        let Envelope {
-            sender, counter, ..
-        } = envelope;
-        self.has_predecessor |= ![0, self.id].contains(&envelope.receiver);
+        let Header {
+            sender,
+            receiver,
+            counter,
+            ..
+        } = envelope.header;
+        if ![0, self.id].contains(&receiver) {
+            self.start.note_stray(sender);
+        }
         if !self.gate.admit(&envelope, self.id, now) {
             return None;
         }
+        let version = match envelope.message {
+            Message::Hello { nonce } => Version::agreed(nonce),
+            _ => {
+                self.start.note_alive(sender);
+                envelope.version
+            }
+        };
         let message = match envelope.message {
             Message::Hello { nonce } => Message::Welcome { nonce },
             Message::TimeRequest { number } => Message::TimeReply {
@@ -184,12 +219,16 @@ impl Coordinator {
             _ => return None,
         };
         // A request is answered once at most, so its counter serves for the answer.
+        let header = Header {
+            sender: self.id,
+            receiver: sender,
+            counter,
+            ticket: now,
+        };
         Some(
             Envelope {
-                sender: self.id,
-                receiver: sender,
-                counter,
-                ticket: now,
+                version,
+                header,
                 message,
             }
             .seal(&self.key),
@@ -232,7 +271,7 @@ impl Coordinator {
     /// The correction that a device has, if its network path is still the one that was measured.
     fn correction(&self, status: &Status) -> Option<Correction> {
         let correction = self.outcome.correction(&status.name)?;
-        let tolerance = 200_000 + correction.round_trip / 20;
+        let tolerance = PATH_SLACK + correction.round_trip / PATH_PARTS;
         (self.settings.shared_clock
             || (status.round_trip - correction.round_trip).abs() <= tolerance)
             .then_some(correction)
@@ -244,7 +283,7 @@ impl Coordinator {
         counter: u64,
         address: SocketAddr,
         status: Status,
-        now: i64,
+        now: GroupTime,
     ) -> Result<Orders, Refusal> {
         let name = status.name.clone();
         if status.shared_clock != self.settings.shared_clock {
@@ -267,75 +306,89 @@ impl Coordinator {
         };
 
         if known.is_none_or(|member| counter > member.counter) {
-            if known.is_none_or(|member| {
-                (member.address, &member.status.profile.info) != (address, &status.profile.info)
-            }) {
-                self.events.push(Event::Joined {
-                    name: name.clone(),
-                    address,
-                    info: status.profile.info.clone(),
-                });
-            }
-            if known.is_none_or(|member| !member.status.profile.ready) {
-                self.last_arrival = now;
-            }
-            self.requested |= known.is_some_and(|member| member.status.requests != status.requests);
-            if known.is_none()
-                && self.outcome.correction(&name).is_some()
-                && self.correction(&status).is_none()
-            {
-                let advice = "its correction may be off until the group is calibrated again";
-                self.events.push(Event::Warning(format!(
-                    "The network path to '{name}' has changed; {advice}"
-                )));
-            }
-            let needs_none = !status.profile.speaker && !self.outcome.speakers.is_empty();
-            let settled = match known {
-                Some(member) if member.status.profile.ready => member.settled,
-                _ => needs_none || self.correction(&status).is_some(),
-            };
-            if let (Some((start, decided)), Some(earlier)) = (&mut self.start, status.earlier_start)
-                && now - *decided < ADOPTION
-            {
-                (*start, *decided) = (earlier, now - ADOPTION);
-            }
-            self.members.insert(
-                name.clone(),
-                Member {
-                    id,
-                    address,
-                    status,
-                    counter,
-                    last_heard: now,
-                    settled,
-                },
-            );
+            self.update_member(id, counter, address, status, now);
         }
+        Ok(self.orders(&name, now))
+    }
 
-        let plan = self.calibration.as_mut().map(|calibration| {
-            let number = calibration
-                .participants
-                .iter()
-                .position(|participant| participant.id == id);
-            if let Some((number, report)) = number.zip(self.members[&name].status.report.as_ref()) {
-                calibration.take_report(number, report);
-            }
+    fn update_member(
+        &mut self,
+        id: u64,
+        counter: u64,
+        address: SocketAddr,
+        status: Status,
+        now: GroupTime,
+    ) {
+        let name = status.name.clone();
+        let known = self.members.remove(&name);
+        let known = known.as_ref();
+        let unmoved = known.filter(|member| member.address == address);
+        let profile = unmoved.map(|member| &member.status.profile);
+        if profile.is_none_or(|profile| profile.info != status.profile.info) {
+            self.events.push(Event::Joined {
+                name: name.clone(),
+                address,
+                info: status.profile.info.clone(),
+            });
+        }
+        if let Some(subscription) = status.profile.subscription
+            && profile.is_none_or(|profile| profile.subscription != Some(subscription))
+        {
+            self.events.push(Event::Subscribed {
+                name: name.clone(),
+                address,
+                subscription,
+            });
+        }
+        if known.is_none_or(|member| !member.status.profile.ready) {
+            self.last_arrival = now;
+        }
+        self.requested |= known.is_some_and(|member| member.status.requests != status.requests);
+        let is_corrected = self.correction(&status).is_some();
+        if known.is_none() && self.outcome.correction(&name).is_some() && !is_corrected {
+            let advice = "its correction may be off until the group is calibrated again";
+            self.events.push(Event::Warning(format!(
+                "The network path to '{name}' has changed; {advice}"
+            )));
+        }
+        let needs_none = !status.profile.speaker && !self.outcome.speakers.is_empty();
+        let settled = match known {
+            Some(member) if member.status.profile.ready => member.settled,
+            _ => needs_none || is_corrected,
+        };
+        if let Some(earlier) = status.earlier_start {
+            self.start.adopt(earlier, now);
+        }
+        if let Some((calibration, report)) = self.calibration.as_mut().zip(status.report.as_ref())
+            && let Some(number) = calibration.number_of(id)
+        {
+            calibration.take_report(number, report);
+        }
+        let member = Member {
+            id,
+            address,
+            status,
+            counter,
+            last_heard: now,
+            settled,
+        };
+        self.members.insert(name, member);
+    }
+
+    fn orders(&self, name: &str, now: GroupTime) -> Orders {
+        let part = self.calibration.as_ref().map(|calibration| Part {
+            plan: calibration.plan.clone(),
             // One that takes no part has no blink, but keeps quiet like the others.
-            (
-                calibration.plan.clone(),
-                number.map_or(u8::MAX, |number| number as u8),
-            )
+            number: (calibration.number_of(self.members[name].id)).map_or(u8::MAX, |n| n as u8),
         });
-        Ok(Orders {
-            start: self
-                .start
-                .filter(|(_, decided)| !self.has_predecessor || now - decided > HANDOVER)
-                .map(|(start, _)| start),
+        Orders {
+            start: self.start(now),
             live_latency: self.settings.live_latency,
-            correction: self.outcome.correction(&name),
-            plan,
+            correction: self.outcome.correction(name),
+            part,
             info: self.settings.info.clone(),
-        })
+            offer: self.offer,
+        }
     }
 
     fn roster(&self, first: u8) -> Roster {
@@ -366,31 +419,32 @@ impl Coordinator {
     }
 
     /// Does what is due, and returns what has happened since the last call.
-    pub fn poll(&mut self, now: i64) -> Vec<Event> {
+    pub fn poll(&mut self, now: GroupTime) -> Vec<Event> {
         self.dismiss(|member| now - member.last_heard > SILENCE);
         self.gate.forget_silent_peers(now);
-        match self
-            .calibration
-            .as_mut()
-            .map(|calibration| (calibration.poll(now), &calibration.plan))
-        {
-            Some((Some(Progress::NextRound(unsteady)), plan)) => self.events.push(Event::Round {
-                kind: plan.kind,
-                unsteady,
-            }),
-            Some((Some(Progress::Finished(outcome)), plan)) => {
-                (self.last_round, self.calibration) = (plan.round, None);
-                self.finish(outcome);
+        if let Some(calibration) = &mut self.calibration {
+            if let Some(progress) = calibration.poll(now) {
+                self.events
+                    .push(Event::Measured(calibration.measured.clone()));
+                self.last_round = calibration.plan.round;
+                match progress {
+                    Progress::NextRound(unsteady) => {
+                        let kind = calibration.plan.kind;
+                        self.events.push(Event::Round { kind, unsteady });
+                    }
+                    Progress::Finished(outcome) => self.finish(outcome),
+                }
             }
-            Some((None, _)) => {}
-            None if now - self.last_arrival >= SETTLING => self.consider_calibrating(now),
-            None => {}
+        } else if now - self.last_arrival >= SETTLING {
+            self.consider_calibrating(now);
         }
         std::mem::take(&mut self.events)
     }
 
     fn finish(&mut self, mut outcome: Outcome) {
-        (self.calibrations, self.announced) = (self.calibrations + 1, true);
+        self.calibration = None;
+        self.calibrations += 1;
+        self.announced = true;
         let mut problems = outcome.speakers.iter().filter_map(Verdict::complaint);
         self.problem = problems.next().map(|first| match problems.count() {
             0 => first,
@@ -408,7 +462,7 @@ impl Coordinator {
         self.events.push(Event::Calibrated(outcome));
     }
 
-    fn consider_calibrating(&mut self, now: i64) {
+    fn consider_calibrating(&mut self, now: GroupTime) {
         let ready: Vec<&mut Member> = self
             .members
             .values_mut()
@@ -433,7 +487,7 @@ impl Coordinator {
                 ..
             } = &member.status;
             let round_trip = if self.settings.shared_clock {
-                0
+                Span::ZERO
             } else {
                 *round_trip
             };

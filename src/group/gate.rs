@@ -4,27 +4,32 @@ use std::collections::BTreeMap;
 
 use super::messages::Message;
 use super::wire::{Envelope, ReplayWindow};
-use super::{MAX_DEVICES, SECOND};
+use crate::calibration::limits::MAX_DEVICES;
+use crate::timing::{GroupTime, Span};
 
 /// A message must show a ticket younger than this.
-const TICKET_LIFE: i64 = 5 * SECOND;
+const TICKET_LIFE: Span = Span::from_secs(5);
 /// Longer than that, so that a forgotten sender's messages cannot be replayed.
-const PEER_MEMORY: i64 = 2 * TICKET_LIFE;
+const PEER_MEMORY: Span = Span::from_secs(10);
 const MAX_PEERS: usize = 4 * MAX_DEVICES;
 /// The most messages a second from one peer, and greetings from all together.
 const MAX_RATE: u32 = 400;
 
 /// Counts messages, a second at a time.
 #[derive(Default)]
-struct Allowance(i64, u32);
+struct Allowance {
+    since: GroupTime,
+    spent: u32,
+}
 
 impl Allowance {
-    fn spend(&mut self, now: i64) -> bool {
-        if now.abs_diff(self.0) >= SECOND as u64 {
-            *self = Self(now, 0);
+    fn spend(&mut self, now: GroupTime) -> bool {
+        if (now - self.since).abs() >= Span::SECOND {
+            self.since = now;
+            self.spent = 0;
         }
-        self.1 = self.1.saturating_add(1);
-        self.1 <= MAX_RATE
+        self.spent = self.spent.saturating_add(1);
+        self.spent <= MAX_RATE
     }
 }
 
@@ -37,9 +42,9 @@ struct Greetings {
 }
 
 impl Greetings {
-    fn admit(&mut self, sender: u64, now: i64) -> bool {
+    fn admit(&mut self, sender: u64, now: GroupTime) -> bool {
         const EACH: usize = 10;
-        if std::mem::replace(&mut self.second, now / SECOND) != self.second {
+        if std::mem::replace(&mut self.second, now.nanos() / Span::SECOND.nanos()) != self.second {
             self.senders.clear();
         }
         let admitted = self
@@ -58,7 +63,7 @@ impl Greetings {
 struct Peer {
     window: ReplayWindow,
     allowance: Allowance,
-    last_heard: i64,
+    last_heard: GroupTime,
 }
 
 #[derive(Default)]
@@ -69,21 +74,22 @@ pub struct Gate {
 
 impl Gate {
     /// `own` is the coordinator's identity.
-    pub fn admit(&mut self, envelope: &Envelope, own: u64, now: i64) -> bool {
+    pub fn admit(&mut self, envelope: &Envelope, own: u64, now: GroupTime) -> bool {
         if matches!(envelope.message, Message::Hello { .. }) {
-            return self.greetings.admit(envelope.sender, now);
+            return self.greetings.admit(envelope.header.sender, now);
         }
-        let fresh = (0..TICKET_LIFE).contains(&(now - envelope.ticket));
-        let has_room = self.peers.len() < MAX_PEERS || self.peers.contains_key(&envelope.sender);
-        if envelope.receiver != own || !fresh || !has_room {
+        let fresh = (Span::ZERO..TICKET_LIFE).contains(&(now - envelope.header.ticket));
+        let has_room =
+            self.peers.len() < MAX_PEERS || self.peers.contains_key(&envelope.header.sender);
+        if envelope.header.receiver != own || !fresh || !has_room {
             return false;
         }
-        let peer = self.peers.entry(envelope.sender).or_default();
+        let peer = self.peers.entry(envelope.header.sender).or_default();
         peer.last_heard = now;
-        peer.window.admit(envelope.counter) && peer.allowance.spend(now)
+        peer.window.admit(envelope.header.counter) && peer.allowance.spend(now)
     }
 
-    pub fn forget_silent_peers(&mut self, now: i64) {
+    pub fn forget_silent_peers(&mut self, now: GroupTime) {
         self.peers
             .retain(|_, peer| now - peer.last_heard < PEER_MEMORY);
     }

@@ -6,29 +6,48 @@
 use std::collections::VecDeque;
 
 use super::link::Link;
-use super::messages::{Correction, Message, Orders, Profile, Refusal, Report, Status};
-use super::wire::Key;
-use crate::timing::{ClockEstimate, Exchange, NetworkTracker, nanoseconds};
+use super::messages::{Message, Orders, Profile, Refusal, Status};
+use super::music::Offer;
+use super::wire::Version;
+use crate::calibration::outcome::Correction;
+use crate::calibration::report::Report;
+use crate::timing::{ClockEstimate, Exchange, Group, GroupTime, LocalTime, NetworkTracker, Span};
 
-const STATUS_INTERVAL: f64 = 0.1;
-/// Seconds without an answer before the user is told.
-const PATIENCE: f64 = 3.0;
+const STATUS_INTERVAL: Span = Span::from_millis(100);
+/// How long there may be no answer before the user is told.
+const PATIENCE: Span = Span::from_secs(3);
 /// A name may be held by this device's own last run, so a refusal must last this long to count.
-const REFUSED_FOR: f64 = 2.5;
-/// Seconds after which a time request is no longer waited for.
-const REPLY_LIFE: f64 = 2.0;
-/// A clock this uncertain is too young to calibrate by, for at most this many seconds.
-const SETTLING: (f64, f64) = (40e-6, 3.0);
+const REFUSED_FOR: Span = Span::from_millis(2500);
+/// After this long, a time request is no longer waited for.
+const REPLY_LIFE: Span = Span::from_secs(2);
+/// A clock with more seconds of uncertainty is too young to calibrate by, for at most `SETTLING`.
+const SETTLED: f64 = 40e-6;
+const SETTLING: Span = Span::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
-    /// Also after `Unreachable`, and when the coordinator's `info` has changed.
+    /// A coordinator that is new to it has answered its greeting.
+    Welcomed(Version),
+    /// It has that coordinator's time.
+    Synced {
+        round_trip: Span,
+        shift: Span,
+    },
+    /// Also after `Unreachable`, and when the coordinator's `info` or offer has changed.
     Connected {
         info: String,
+        offer: Option<Offer>,
     },
     Unreachable,
     Refused(Refusal),
     Corrected(Correction),
+}
+
+/// The coordinator that a keeper's time and orders are from.
+#[derive(Clone, Copy)]
+struct Session {
+    coordinator: u64,
+    since: LocalTime,
 }
 
 /// Where a keeper gets the group's time.
@@ -51,48 +70,46 @@ pub struct Keeper {
     pub requests: u32,
     /// Whether something runs by the steady clock, so that it must not jump.
     pub clock_in_use: bool,
-    steady: ClockEstimate,
-    shift: i64,
-    /// The coordinator that `tracker` and `orders_counter` are about, and since when.
-    session: Option<(u64, f64)>,
+    steady: ClockEstimate<Group>,
+    shift: Span,
+    session: Option<Session>,
     tracker: NetworkTracker,
     synced: bool,
     /// Numbers and times of the requests that await a reply.
-    pending: VecDeque<(u64, f64)>,
+    pending: VecDeque<(u64, LocalTime)>,
     next_number: u64,
-    next_request: f64,
-    next_status: f64,
+    next_request: LocalTime,
+    next_status: LocalTime,
     orders: Option<Orders>,
     orders_counter: u64,
     /// The start time from an earlier coordinator, until the new one has had its say.
-    earlier_start: Option<i64>,
-    refused_since: Option<f64>,
-    waiting_since: f64,
+    earlier_start: Option<GroupTime>,
+    refused_since: Option<LocalTime>,
+    waiting_since: LocalTime,
     /// What the application was last told.
     told: Option<Event>,
     events: Vec<Event>,
 }
 
 impl Keeper {
-    /// `id` must be random. `local` is the steady clock until the group's is known.
+    /// `local` is the steady clock until the group's is known.
     pub fn new(
         name: String,
-        key: Key,
-        id: u64,
+        link: Link,
         source: TimeSource,
-        local: ClockEstimate,
-        now: f64,
+        local: ClockEstimate<Group>,
+        now: LocalTime,
     ) -> Self {
         Self {
             name,
             source,
-            link: Link::new(key, id),
+            link,
             profile: Profile::default(),
             report: None,
             requests: 0,
             clock_in_use: false,
             steady: local,
-            shift: 0,
+            shift: Span::ZERO,
             session: None,
             tracker: NetworkTracker::default(),
             synced: false,
@@ -110,16 +127,20 @@ impl Keeper {
         }
     }
 
-    pub fn clock(&self) -> ClockEstimate {
+    pub fn clock(&self) -> ClockEstimate<Group> {
         self.steady
     }
 
-    pub fn coordinator_time(&self, now: f64) -> Option<i64> {
+    pub fn coordinator_time(&self, now: LocalTime) -> Option<GroupTime> {
         self.link.coordinator_time(now)
     }
 
+    pub fn correction(&self) -> Option<Correction> {
+        self.orders.as_ref()?.correction
+    }
+
     /// The group's time less the steady clock's.
-    pub fn shift(&self) -> i64 {
+    pub fn shift(&self) -> Span {
         self.shift
     }
 
@@ -139,7 +160,7 @@ impl Keeper {
     }
 
     /// When [`Self::poll`] next has something to do.
-    pub fn next_poll(&self) -> f64 {
+    pub fn next_poll(&self) -> LocalTime {
         if self.source == TimeSource::Network {
             self.next_request.min(self.next_status)
         } else {
@@ -148,7 +169,7 @@ impl Keeper {
     }
 
     /// The next datagram that is due, if any. It must be sent at once.
-    pub fn poll(&mut self, now: f64) -> Option<Vec<u8>> {
+    pub fn poll(&mut self, now: LocalTime) -> Option<Vec<u8>> {
         if now - self.link.last_heard.max(self.waiting_since) > PATIENCE {
             self.tell(Event::Unreachable);
         }
@@ -160,7 +181,7 @@ impl Keeper {
                     STATUS_INTERVAL
                 };
             self.next_number += 1;
-            self.pending.retain(|(_, sent)| now - sent < REPLY_LIFE);
+            self.pending.retain(|(_, sent)| now - *sent < REPLY_LIFE);
             self.pending.push_back((self.next_number, now));
             if let Some(request) = self.link.send(Message::TimeRequest {
                 number: self.next_number,
@@ -175,8 +196,8 @@ impl Keeper {
             return None;
         }
         self.next_status = now + STATUS_INTERVAL;
-        let since = self.session.filter(|_| self.synced)?.1;
-        let settled = self.steady.since_origin.uncertainty < SETTLING.0 || now - since > SETTLING.1;
+        let since = self.session.filter(|_| self.synced)?.since;
+        let settled = self.steady.since_origin.uncertainty < SETTLED || now - since > SETTLING;
         self.link.send(Message::Status(Status {
             name: self.name.clone(),
             profile: Profile {
@@ -184,10 +205,10 @@ impl Keeper {
                 ..self.profile.clone()
             },
             shared_clock: self.source == TimeSource::Shared,
-            round_trip: nanoseconds(self.tracker.round_trip()),
+            round_trip: self.tracker.round_trip(),
             earlier_start: self.earlier_start.map(|start| start + self.shift),
             requests: self.requests,
-            clock_uncertainty: nanoseconds(self.steady.since_origin.uncertainty),
+            clock_uncertainty: Span::from_seconds(self.steady.since_origin.uncertainty),
             report: self.report.clone(),
         }))
     }
@@ -197,7 +218,7 @@ impl Keeper {
     }
 
     /// Takes a datagram that arrived at `now`.
-    pub fn receive(&mut self, datagram: &[u8], now: f64) {
+    pub fn receive(&mut self, datagram: &[u8], now: LocalTime) {
         match self.link.receive(datagram, now) {
             Some((_, Message::Welcome { .. })) => self.welcome(now),
             Some((
@@ -233,12 +254,16 @@ impl Keeper {
         }
     }
 
-    fn welcome(&mut self, now: f64) {
+    fn welcome(&mut self, now: LocalTime) {
         let coordinator = self.link.coordinator();
-        if coordinator == self.session.map(|(known, _)| known) {
+        if coordinator == self.session.map(|session| session.coordinator) {
             return;
         }
-        self.session = coordinator.map(|coordinator| (coordinator, now));
+        self.session = coordinator.map(|coordinator| Session {
+            coordinator,
+            since: now,
+        });
+        self.events.push(Event::Welcomed(self.link.version()));
         (self.tracker, self.synced) = (
             NetworkTracker::default(),
             self.source != TimeSource::Network,
@@ -246,11 +271,13 @@ impl Keeper {
         (self.next_request, self.next_status, self.report) = (now, now, None);
         self.pending.clear();
         if let Some(orders) = &mut self.orders {
-            (self.earlier_start, orders.plan) = (orders.start, None);
+            self.earlier_start = orders.start;
+            orders.part = None;
+            orders.offer = None;
         }
     }
 
-    fn follow_tracker(&mut self, now: f64) {
+    fn follow_tracker(&mut self, now: LocalTime) {
         let Some(group) = self.tracker.estimate() else {
             return;
         };
@@ -258,8 +285,12 @@ impl Keeper {
             self.shift = if self.clock_in_use || self.orders.is_some() {
                 group.at(now) - self.steady.at(now)
             } else {
-                0
+                Span::ZERO
             };
+            self.events.push(Event::Synced {
+                round_trip: self.tracker.round_trip(),
+                shift: self.shift,
+            });
             self.next_status = now;
         }
         self.steady = ClockEstimate {
@@ -274,15 +305,15 @@ impl Keeper {
             .start
             .map(|start| start - self.shift)
             .or(self.earlier_start);
-        if let Some((plan, _)) = &mut orders.plan {
-            (plan.start, plan.end) = (plan.start - self.shift, plan.end - self.shift);
+        if let Some(part) = &mut orders.part {
+            part.plan.start = part.plan.start - self.shift;
+            part.plan.end = part.plan.end - self.shift;
         }
-        self.report.take_if(|report| {
-            orders
-                .plan
-                .as_ref()
-                .is_none_or(|(plan, _)| plan.round != report.round)
-        });
+        if let Some(offer) = &mut orders.offer {
+            offer.zero = offer.zero - self.shift;
+        }
+        let round = orders.part.as_ref().map(|part| part.plan.round);
+        self.report.take_if(|report| Some(report.round) != round);
         // A new coordinator that has no correction yet is no reason to drop a good one.
         let before = self.orders.as_ref().and_then(|orders| orders.correction);
         self.events.extend(
@@ -294,6 +325,7 @@ impl Keeper {
         orders.correction = orders.correction.or(before);
         self.tell(Event::Connected {
             info: orders.info.clone(),
+            offer: orders.offer,
         });
         self.orders = Some(orders);
     }

@@ -1,11 +1,12 @@
 //! The client's end of a conversation with the coordinator: who is there, and what is fresh.
 
 use super::messages::Message;
-use super::wire::{Envelope, Key, ReplayWindow};
+use super::wire::{Envelope, Header, Key, ReplayWindow, Version};
+use crate::timing::{GroupTime, LocalTime, Span};
 
-/// Seconds without an answer after which the coordinator may be a new one.
-const SILENCE: f64 = 0.7;
-const HELLO_INTERVAL: f64 = 0.2;
+/// After this long without an answer, the coordinator may be a new one.
+const SILENCE: Span = Span::from_millis(700);
+const HELLO_INTERVAL: Span = Span::from_millis(200);
 /// Greetings that can still be answered.
 const OPEN_HELLOS: u64 = 16;
 
@@ -14,27 +15,30 @@ pub struct Link {
     id: u64,
     counter: u64,
     coordinator: Option<u64>,
-    ticket: i64,
+    ticket: GroupTime,
+    /// The one in which the coordinator answered the greeting.
+    version: Version,
     window: ReplayWindow,
     /// The nonces that a `Welcome` may carry.
     hellos: std::ops::Range<u64>,
-    last_hello: f64,
-    pub last_heard: f64,
+    last_hello: LocalTime,
+    pub last_heard: LocalTime,
 }
 
 impl Link {
-    /// `id` must be random.
-    pub fn new(key: Key, id: u64) -> Self {
+    /// `id` must be random. `newest` is the newest version that it offers to speak.
+    pub fn new(key: Key, id: u64, newest: Version) -> Self {
         Self {
             key,
             id,
             counter: 0,
             coordinator: None,
-            ticket: 0,
+            ticket: GroupTime::default(),
+            version: Version::One,
             window: ReplayWindow::default(),
-            hellos: 0..0,
-            last_hello: f64::NEG_INFINITY,
-            last_heard: f64::NEG_INFINITY,
+            hellos: newest.first_nonce()..newest.first_nonce(),
+            last_hello: LocalTime::LONG_AGO,
+            last_heard: LocalTime::LONG_AGO,
         }
     }
 
@@ -43,62 +47,72 @@ impl Link {
         self.coordinator
     }
 
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
     /// What the coordinator's clock showed a moment ago.
-    pub fn coordinator_time(&self, now: f64) -> Option<i64> {
+    pub fn coordinator_time(&self, now: LocalTime) -> Option<GroupTime> {
         self.is_up(now).then_some(self.ticket)
     }
 
-    pub fn is_up(&self, now: f64) -> bool {
+    pub fn is_up(&self, now: LocalTime) -> bool {
         now - self.last_heard < SILENCE
     }
 
     /// A `Hello`, if one is due.
-    pub fn greet(&mut self, now: f64) -> Option<Vec<u8>> {
+    pub fn greet(&mut self, now: LocalTime) -> Option<Vec<u8>> {
         if self.is_up(now) || now - self.last_hello < HELLO_INTERVAL {
             return None;
         }
         let nonce = self.hellos.end;
         self.hellos = self.hellos.start.max(nonce.saturating_sub(OPEN_HELLOS))..nonce + 1;
         self.last_hello = now;
-        Some(self.envelope(0, Message::Hello { nonce }))
+        Some(self.envelope(Version::One, 0, Message::Hello { nonce }))
     }
 
     /// `None` until a coordinator has answered.
     pub fn send(&mut self, message: Message) -> Option<Vec<u8>> {
-        Some(self.envelope(self.coordinator?, message))
+        Some(self.envelope(self.version, self.coordinator?, message))
     }
 
-    fn envelope(&mut self, receiver: u64, message: Message) -> Vec<u8> {
+    fn envelope(&mut self, version: Version, receiver: u64, message: Message) -> Vec<u8> {
         self.counter += 1;
-        Envelope {
+        let header = Header {
             sender: self.id,
             receiver,
             counter: self.counter,
             ticket: self.ticket,
+        };
+        Envelope {
+            version,
+            header,
             message,
         }
         .seal(&self.key)
     }
 
     /// The message with its counter, if it is genuine, meant for this run and not seen before.
-    pub fn receive(&mut self, datagram: &[u8], now: f64) -> Option<(u64, Message)> {
+    pub fn receive(&mut self, datagram: &[u8], now: LocalTime) -> Option<(u64, Message)> {
         let envelope = Envelope::open(datagram, &self.key)
             .ok()
-            .filter(|e| e.receiver == self.id)?;
-        let known = self.coordinator == Some(envelope.sender);
+            .filter(|e| e.header.receiver == self.id)?;
+        let known = self.coordinator == Some(envelope.header.sender);
         if let Message::Welcome { nonce } = envelope.message {
             if !self.hellos.contains(&nonce) {
                 return None;
             }
             // Its ticket counts even if it is an earlier one: a shared clock can step back.
-            (self.hellos.start, self.ticket) = (self.hellos.end, envelope.ticket);
+            (self.hellos.start, self.ticket) = (self.hellos.end, envelope.header.ticket);
+            self.version = envelope.version;
             if !known {
-                (self.coordinator, self.window) = (Some(envelope.sender), ReplayWindow::default());
+                (self.coordinator, self.window) =
+                    (Some(envelope.header.sender), ReplayWindow::default());
             }
-        } else if !known || !self.window.admit(envelope.counter) {
+        } else if !known || !self.window.admit(envelope.header.counter) {
             return None;
         }
-        (self.last_heard, self.ticket) = (now, self.ticket.max(envelope.ticket));
-        Some((envelope.counter, envelope.message))
+        (self.last_heard, self.ticket) = (now, self.ticket.max(envelope.header.ticket));
+        Some((envelope.header.counter, envelope.message))
     }
 }

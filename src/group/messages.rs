@@ -1,17 +1,21 @@
-//! What nodes say to each other. The order of fields and variants is part of the protocol.
+//! What nodes say to each other.
 //!
 //! A keeper repeats its whole state and is answered with the whole of its orders, so any message
 //! may be lost, doubled or overtaken.
+//!
+//! The names of fields and variants are part of the protocol. A reader skips the fields that it does
+//! not know, so a new one only needs a default for when an older node leaves it out.
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_DEVICES, MAX_INFO, SECOND, is_valid_name};
+use super::music::{Offer, Subscription};
+use crate::calibration::limits::{is_span, is_time, is_valid_name};
+use crate::calibration::outcome::{Correction, Neighbour};
 use crate::calibration::plan::Plan;
+use crate::calibration::report::Report;
+use crate::timing::{GroupTime, Span};
 
-/// No clock shows more, and no sum of a few such times overflows.
-const MAX_TIME: u64 = 1 << 61;
-/// No delay, offset or round trip is longer.
-pub const MAX_SPAN: i64 = 3600 * SECOND;
+pub const MAX_INFO: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
@@ -27,15 +31,15 @@ pub enum Message {
     },
     TimeReply {
         number: u64,
-        arrived: i64,
-        answered: i64,
+        arrived: GroupTime,
+        answered: GroupTime,
     },
     Status(Status),
     Orders(Orders),
     Refused(Refusal),
     Goodbye,
-    /// Asks for the roster from entry `first` on, and for a calibration unless `after` has been
-    /// followed by one.
+    /// Asks for the roster from entry `first` on, and for a calibration if exactly
+    /// `calibrate_after` of them have ended.
     Enquiry {
         first: u8,
         calibrate_after: Option<u32>,
@@ -48,6 +52,16 @@ pub enum Refusal {
     NameTaken,
     GroupFull,
     OtherClock,
+    /// Of a later release.
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SinkHealth {
+    pub timing_error: Span,
+    /// Of its card.
+    pub ppm: f32,
 }
 
 /// What a device is and how it is doing.
@@ -58,11 +72,11 @@ pub struct Profile {
     /// Whether audio flows through all that it has.
     pub ready: bool,
     /// How long before its time a blink must be known.
-    pub notice: i64,
-    /// The sink's timing error in nanoseconds, and its card's ppm.
-    pub sink: Option<(i64, f32)>,
+    pub notice: Span,
+    pub sink: Option<SinkHealth>,
     /// For the application.
     pub info: String,
+    pub subscription: Option<Subscription>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,53 +84,34 @@ pub struct Status {
     pub name: String,
     pub profile: Profile,
     pub shared_clock: bool,
-    pub round_trip: i64,
-    pub clock_uncertainty: i64,
+    pub round_trip: Span,
+    pub clock_uncertainty: Span,
     /// The start time that it had from an earlier coordinator.
-    pub earlier_start: Option<i64>,
+    pub earlier_start: Option<GroupTime>,
     /// Counts the times that its application asked for a calibration.
     pub requests: u32,
     pub report: Option<Report>,
 }
 
-/// What a watcher heard in a round.
+/// A keeper's part in the round that is running.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Report {
-    pub round: u32,
-    /// One for each blink of the plan.
-    pub blinks: Vec<Option<Interval>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Interval {
-    /// Counts the breaks in the recording. Intervals of different takes cannot be compared.
-    pub take: u8,
-    /// Since the first blink that was heard in the take, by the microphone's own crystal.
-    pub nanoseconds: i64,
+pub struct Part {
+    pub plan: Plan,
+    /// The keeper's number in the plan.
+    pub number: u8,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Orders {
     /// When running time zero of the music is played.
-    pub start: Option<i64>,
+    pub start: Option<GroupTime>,
     /// How long after its timestamp live music is played.
-    pub live_latency: i64,
+    pub live_latency: Span,
     pub correction: Option<Correction>,
-    /// With the keeper's number in it.
-    pub plan: Option<(Plan, u8)>,
+    pub part: Option<Part>,
     /// The coordinator's, for the application.
     pub info: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Correction {
-    /// How much later than the timeline the device plays.
-    pub delay: i64,
-    pub uncertainty: i64,
-    /// Whether the sound's way to a microphone could not be told from the device's latency.
-    pub includes_flight: bool,
-    /// The network's round trip when it was measured. Up to half of that is not the device's.
-    pub round_trip: i64,
+    pub offer: Option<Offer>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -137,25 +132,8 @@ pub struct Entry {
     pub speaker: bool,
     pub microphone: bool,
     pub correction: Option<Correction>,
-    pub sink: Option<(i64, f32)>,
-    /// The nearest device whose distance was measured, and the metres to it.
-    pub nearest: Option<(String, f32)>,
-}
-
-pub fn is_time(time: i64) -> bool {
-    time.unsigned_abs() < MAX_TIME
-}
-
-pub fn is_span(span: i64) -> bool {
-    (0..=MAX_SPAN).contains(&span)
-}
-
-impl Correction {
-    pub fn is_sane(&self) -> bool {
-        [self.delay, self.uncertainty, self.round_trip]
-            .into_iter()
-            .all(is_span)
-    }
+    pub sink: Option<SinkHealth>,
+    pub nearest: Option<Neighbour>,
 }
 
 impl Message {
@@ -166,41 +144,30 @@ impl Message {
                 arrived, answered, ..
             } => is_time(*arrived) && is_time(*answered),
             Self::Status(status) => {
-                let intervals_fit = |report: &Report| {
-                    report.blinks.len() <= 2 * MAX_DEVICES
-                        && report
-                            .blinks
-                            .iter()
-                            .flatten()
-                            .all(|i| is_span(i.nanoseconds))
-                };
                 is_valid_name(&status.name)
                     && status.profile.info.len() <= MAX_INFO
                     && is_span(status.profile.notice)
                     && is_span(status.round_trip)
                     && is_span(status.clock_uncertainty)
                     && status.earlier_start.is_none_or(is_time)
-                    && status.report.as_ref().is_none_or(intervals_fit)
+                    && status.report.as_ref().is_none_or(Report::is_sane)
             }
             Self::Orders(orders) => {
                 orders.start.is_none_or(is_time)
                     && is_span(orders.live_latency)
                     && orders.correction.as_ref().is_none_or(Correction::is_sane)
-                    && orders.plan.as_ref().is_none_or(|(plan, _)| plan.is_sane())
+                    && orders.part.as_ref().is_none_or(|part| part.plan.is_sane())
                     && orders.info.len() <= MAX_INFO
+                    && orders.offer.is_none_or(|offer| is_time(offer.zero))
             }
             Self::Roster(roster) => {
-                !roster
-                    .problem
-                    .iter()
-                    .any(|text| text.contains(char::is_control))
-                    && roster.entries.iter().all(|entry| {
-                        is_valid_name(&entry.name)
-                            && entry
-                                .nearest
-                                .as_ref()
-                                .is_none_or(|(name, _)| is_valid_name(name))
-                    })
+                let is_printable = |text: &String| !text.contains(char::is_control);
+                let has_valid_names = |entry: &Entry| {
+                    is_valid_name(&entry.name)
+                        && entry.nearest.iter().all(|other| is_valid_name(&other.name))
+                };
+                roster.problem.iter().all(is_printable)
+                    && roster.entries.iter().all(has_valid_names)
             }
             _ => true,
         }

@@ -2,16 +2,17 @@
 
 use std::net::SocketAddr;
 
+use super::error::Error;
 use super::key_file;
 use super::socket::{self, Socket};
 use crate::group::link::Link;
 use crate::group::messages::{Message, Roster};
-use crate::group::wire::Key;
+use crate::group::wire::{Key, Version};
 use crate::system::monotonic;
+use crate::timing::Span;
 
-/// Seconds.
-const PATIENCE: f64 = 3.0;
-const RETRY: f64 = 0.1;
+const PATIENCE: Span = Span::from_secs(3);
+const RETRY: Span = Span::from_millis(100);
 
 pub struct Enquiry {
     link: Link,
@@ -20,18 +21,17 @@ pub struct Enquiry {
 }
 
 impl Enquiry {
-    pub fn new(coordinator: SocketAddr, key: Key) -> Result<Self, String> {
-        let socket =
-            Socket::bind(socket::local_for(coordinator)).map_err(|error| error.to_string())?;
+    pub fn new(coordinator: SocketAddr, key: Key) -> Result<Self, Error> {
+        let socket = Socket::bind(socket::local_for(coordinator))?;
         Ok(Self {
-            link: Link::new(key, key_file::random_id()?),
+            link: Link::new(key, key_file::random_id()?, Version::NEWEST),
             socket,
             coordinator,
         })
     }
 
     /// The whole roster. With `calibrate_after`, a calibration starts if that many have ended.
-    pub fn roster(&mut self, calibrate_after: Option<u32>) -> Result<Roster, String> {
+    pub fn roster(&mut self, calibrate_after: Option<u32>) -> Result<Roster, Error> {
         let mut roster = self.page(0, calibrate_after)?;
         while roster.entries.len() < usize::from(roster.total) {
             let page = self.page(roster.entries.len() as u8, None)?;
@@ -43,7 +43,7 @@ impl Enquiry {
         Ok(roster)
     }
 
-    fn page(&mut self, first: u8, calibrate_after: Option<u32>) -> Result<Roster, String> {
+    fn page(&mut self, first: u8, calibrate_after: Option<u32>) -> Result<Roster, Error> {
         let deadline = monotonic::now() + PATIENCE;
         while monotonic::now() < deadline {
             let hello = self.link.greet(monotonic::now());
@@ -62,9 +62,6 @@ impl Enquiry {
                 _ => {}
             }
         }
-        Err(format!(
-            "no answer from {}; check that it runs, and the address, the port and the key",
-            self.coordinator
-        ))
+        Err(Error::NoAnswer(self.coordinator))
     }
 }

@@ -1,7 +1,9 @@
 //! The file with a group's shared key.
 
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
+use super::error::Error;
 use crate::group::wire::Key;
 use crate::system::text;
 
@@ -10,10 +12,11 @@ const LONGEST: u64 = 4096;
 
 /// A file of text gives the same key whatever its encoding and its surrounding white space. Any
 /// other file is the key byte for byte.
-pub fn read(path: &Path) -> Result<Key, String> {
-    let name = path.display();
-    let bytes = text::read_limited(path, LONGEST)
-        .map_err(|error| format!("cannot read the key file {name}: {error}"))?;
+pub fn read(path: &Path) -> Result<Key, Error> {
+    let bytes = text::read_limited(path, LONGEST).map_err(|cause| Error::UnreadableKey {
+        path: path.to_owned(),
+        cause,
+    })?;
     let text = text::decode(&bytes);
     let is_text = text
         .chars()
@@ -25,21 +28,37 @@ pub fn read(path: &Path) -> Result<Key, String> {
         bytes
     };
     if key.len() < SHORTEST {
-        return Err(format!(
-            "the key in {name} is shorter than {SHORTEST} characters; make one with 'audiosync keygen'"
-        ));
+        return Err(Error::ShortKey {
+            path: path.to_owned(),
+            least: SHORTEST,
+        });
     }
     Ok(Key(key))
 }
 
-pub fn random<const N: usize>() -> Result<[u8; N], String> {
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "Every user of this machine can read the key file {0:?}, and so join the group; run: chmod o-r {0:?}"
+)]
+pub struct Exposed(PathBuf);
+
+/// Whether users outside its owner's group can read the file.
+pub fn check_privacy(path: &Path) -> Result<(), Exposed> {
+    const OTHERS_READ: u32 = 0o004;
+    let is_exposed = |file: std::fs::Metadata| file.permissions().mode() & OTHERS_READ != 0;
+    if path.metadata().is_ok_and(is_exposed) {
+        return Err(Exposed(path.to_owned()));
+    }
+    Ok(())
+}
+
+pub fn random<const N: usize>() -> Result<[u8; N], Error> {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| format!("the system gives no random numbers: {error}"))?;
+    getrandom::fill(&mut bytes).map_err(Error::NoRandomness)?;
     Ok(bytes)
 }
 
 /// An identity for one run of a node.
-pub fn random_id() -> Result<u64, String> {
+pub fn random_id() -> Result<u64, Error> {
     random().map(u64::from_ne_bytes)
 }

@@ -6,35 +6,37 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::error::Error;
 use super::key_file;
 use crate::group::wire::{Key, MAX_DATAGRAM};
 use crate::system::monotonic;
+use crate::timing::{LocalTime, Span};
 
 /// Linux's request for the kernel's timestamp of the last datagram.
 const SIOCGSTAMPNS: u32 = 0x8907;
-/// Seconds beyond which such a timestamp is more likely a step of the date.
-const MAX_WAIT: f64 = 1.0;
+/// An older timestamp more likely shows a step of the date.
+const MAX_WAIT: Span = Span::SECOND;
 
 /// Finds `host`, and the key for talking there. Only loopback may do without one.
 pub fn resolve(
     host: &str,
     port: u16,
     key_file: Option<&Path>,
-) -> Result<(SocketAddr, Key), String> {
+) -> Result<(SocketAddr, Option<Key>), Error> {
+    let unknown = |cause: io::Error| Error::UnknownHost {
+        host: host.to_owned(),
+        cause,
+    };
     let found = (host.trim_matches(['[', ']']), port).to_socket_addrs();
-    let found = found.map_err(|error| format!("cannot find the address '{host}': {error}"))?;
     // A coordinator listens on IPv4 unless told otherwise, and `localhost` has both.
-    let address = found
-        .min_by_key(SocketAddr::is_ipv6)
-        .ok_or_else(|| format!("'{host}' has no address"))?;
-    match key_file {
-        Some(path) => Ok((address, key_file::read(path)?)),
-        None if address.ip().is_loopback() => Ok((address, Key::default())),
-        None => Err(format!(
-            "{host} is not loopback, so a shared key is required: make one with 'audiosync keygen', \
-             copy it to every device and set key-file"
-        )),
+    let address = (found.map_err(unknown)?.min_by_key(SocketAddr::is_ipv6))
+        .ok_or_else(|| unknown(io::Error::other("it has none")))?;
+    if key_file.is_none() && !address.ip().is_loopback() {
+        return Err(Error::KeyRequired(host.to_owned()));
     }
+    Ok((address, key_file.map(key_file::read).transpose()?))
 }
 
 /// Where a socket that is bound to `address` is reached from this machine.
@@ -67,43 +69,60 @@ pub fn local_for(remote: SocketAddr) -> SocketAddr {
 pub struct Datagram {
     pub bytes: Vec<u8>,
     pub from: SocketAddr,
-    /// Local time.
-    pub arrived: f64,
+    pub arrived: LocalTime,
 }
 
-pub struct Socket(UdpSocket);
+pub struct Socket {
+    inner: UdpSocket,
+    pub address: SocketAddr,
+}
 
 impl Socket {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = Self(UdpSocket::bind(address)?);
-        socket.0.set_nonblocking(true)?;
+    pub fn bind(address: SocketAddr) -> Result<Self, Error> {
+        let bind = || {
+            let inner = UdpSocket::bind(address)?;
+            inner.set_nonblocking(true)?;
+            Ok(Self {
+                address: inner.local_addr()?,
+                inner,
+            })
+        };
+        let socket: Self = bind().map_err(|cause| Error::CannotListen { address, cause })?;
         // The first request turns the timestamps on.
         socket.waited();
         Ok(socket)
     }
 
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        self.0.local_addr()
+    /// Asks for room for a burst of this many bytes. The system may grant less.
+    pub fn reserve(&self, bytes: usize) {
+        let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&self.inner, bytes);
     }
 
     /// A failure is a lost datagram, which the protocol bears.
     pub fn send(&self, datagram: &[u8], to: SocketAddr) {
-        let _ = self.0.send_to(datagram, to);
+        let _ = self.inner.send_to(datagram, to);
     }
 
-    /// Waits up to `timeout` seconds.
-    pub fn receive(&self, timeout: f64) -> Option<Datagram> {
-        // A socket's own timeout counts in the kernel's ticks, of up to 10 ms.
-        let mut wanted = libc::pollfd {
-            fd: self.0.as_raw_fd(),
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        // SAFETY: the pointer is to one `pollfd`.
-        unsafe { libc::poll(&mut wanted, 1, (timeout * 1e3).ceil().max(0.0) as i32) };
+    /// Like [`Self::send`], but waits a while if the network is slower than a burst.
+    pub fn send_patiently(&self, datagram: &[u8], to: SocketAddr) {
+        const PATIENCE: Span = Span::from_millis(100);
+        let is_full = |error: io::Error| error.kind() == io::ErrorKind::WouldBlock;
+        while self.inner.send_to(datagram, to).is_err_and(is_full)
+            && self.wait(PollFlags::OUT, PATIENCE)
+        {}
+    }
+
+    /// A socket's own timeout counts in the kernel's ticks, of up to 10 ms.
+    fn wait(&self, wanted: PollFlags, timeout: Span) -> bool {
+        let timeout = Timespec::try_from(timeout.to_duration()).ok();
+        poll(&mut [PollFd::new(&self.inner, wanted)], timeout.as_ref()) == Ok(1)
+    }
+
+    pub fn receive(&self, timeout: Span) -> Option<Datagram> {
+        self.wait(PollFlags::IN, timeout).then_some(())?;
         // One byte more shows a datagram that is too long.
         let mut buffer = [0; MAX_DATAGRAM + 1];
-        let (length, from) = self.0.recv_from(&mut buffer).ok()?;
+        let (length, from) = self.inner.recv_from(&mut buffer).ok()?;
         let arrived = self
             .waited()
             .map_or_else(monotonic::now, |waited| monotonic::now() - waited);
@@ -114,15 +133,21 @@ impl Socket {
         })
     }
 
-    /// Seconds since the last datagram reached the kernel. Waking this thread can take far longer
+    /// The time since the last datagram reached the kernel. Waking this thread can take far longer
     /// than the network does.
-    fn waited(&self) -> Option<f64> {
+    fn waited(&self) -> Option<Span> {
         let mut stamp: [libc::c_long; 2] = [0; 2];
         // SAFETY: this request writes seconds and nanoseconds as two longs.
-        let failed =
-            unsafe { libc::ioctl(self.0.as_raw_fd(), SIOCGSTAMPNS as _, stamp.as_mut_ptr()) } != 0;
+        let failed = unsafe {
+            libc::ioctl(
+                self.inner.as_raw_fd(),
+                SIOCGSTAMPNS as _,
+                stamp.as_mut_ptr(),
+            )
+        } != 0;
         let stamp = SystemTime::UNIX_EPOCH
             + Duration::new(stamp[0].try_into().ok()?, stamp[1].try_into().ok()?);
-        Some(stamp.elapsed().ok()?.as_secs_f64()).filter(|&waited| !failed && waited < MAX_WAIT)
+        Some(Span::from_seconds(stamp.elapsed().ok()?.as_secs_f64()))
+            .filter(|&waited| !failed && waited < MAX_WAIT)
     }
 }

@@ -1,17 +1,29 @@
 //! Saves a calibration's outcome as JSON, and reads it back.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
+use crate::calibration::limits::is_valid_name;
 use crate::calibration::outcome::Outcome;
-use crate::group::is_valid_name;
+use crate::system::replace::replace;
 use crate::system::text;
 
 const VERSION: u32 = 1;
 const LIMIT: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unreadable {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+    #[error("it has version {0}, and this release reads version {VERSION}")]
+    Version(u32),
+    #[error("a name or a correction in it is impossible")]
+    Impossible,
+}
 
 #[derive(Deserialize)]
 struct Header {
@@ -25,20 +37,18 @@ struct Saved {
     outcome: Outcome,
 }
 
-/// `None` if there is no such file yet. An error says what is wrong with the one that there is.
-pub fn load(path: &Path) -> Result<Option<Outcome>, String> {
+/// `None` if there is no such file yet.
+pub fn load(path: &Path) -> Result<Option<Outcome>, Unreadable> {
     let json = match text::read_limited(path, LIMIT) {
         Ok(bytes) => text::decode(&bytes),
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(error.to_string()),
+        Err(error) => return Err(error.into()),
     };
-    let Header { version } = serde_json::from_str(&json).map_err(|error| error.to_string())?;
+    let Header { version } = serde_json::from_str(&json)?;
     if version != VERSION {
-        return Err(format!(
-            "it has version {version}, and this release reads version {VERSION}"
-        ));
+        return Err(Unreadable::Version(version));
     }
-    let Saved { outcome, .. } = serde_json::from_str(&json).map_err(|error| error.to_string())?;
+    let Saved { outcome, .. } = serde_json::from_str(&json)?;
     let speakers = outcome.speakers.iter().map(|verdict| &verdict.name);
     let mut names = speakers.chain(
         outcome
@@ -53,7 +63,7 @@ pub fn load(path: &Path) -> Result<Option<Outcome>, String> {
             .filter_map(|v| v.correction)
             .any(|c| !c.is_sane())
     {
-        return Err("a name or a correction in it is impossible".to_owned());
+        return Err(Unreadable::Impossible);
     }
     Ok(Some(outcome))
 }
@@ -71,24 +81,18 @@ pub fn save(path: &Path, outcome: &Outcome) -> io::Result<Option<PathBuf>> {
     if path.exists() && !path.is_file() {
         return Err(io::Error::other("it is not a file"));
     }
-    let partial = beside(path, &format!(".{}.partial", std::process::id()));
-    let write = || {
-        let mut file = File::create(&partial)?;
-        writeln!(
-            file,
-            "{}",
-            serde_json::to_string_pretty(&Saved {
-                version: VERSION,
-                outcome: outcome.clone()
-            })?
-        )?;
-        file.sync_all()?;
-        let kept = (1..)
-            .map(|n| beside(path, &format!(".damaged-{n}")))
-            .find(|name| !name.exists())
-            .filter(|_| load(path).is_err());
-        kept.iter().try_for_each(|kept| fs::rename(path, kept))?;
-        fs::rename(&partial, path).map(|()| kept)
+    let saved = Saved {
+        version: VERSION,
+        outcome: outcome.clone(),
     };
-    write().inspect_err(|_| drop(fs::remove_file(&partial)))
+    let json = serde_json::to_string_pretty(&saved)? + "\n";
+    let kept = (1..)
+        .map(|n| beside(path, &format!(".damaged-{n}")))
+        .find(|name| !name.exists())
+        .filter(|_| load(path).is_err());
+    replace(path, |partial| {
+        fs::write(partial, json)?;
+        kept.iter().try_for_each(|kept| fs::rename(path, kept))
+    })?;
+    Ok(kept)
 }

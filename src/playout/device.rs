@@ -5,6 +5,8 @@ use std::{fmt, io};
 
 use gst_audio::{AudioChannelPosition, AudioFormat};
 
+use crate::timing::LocalTime;
+
 pub const MAX_CHANNELS: usize = 8;
 
 #[derive(Clone, Debug)]
@@ -47,7 +49,7 @@ pub struct Setup {
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
     /// When `delay` held.
-    pub time: f64,
+    pub time: LocalTime,
     /// Frames written but not yet heard.
     pub delay: i64,
     /// Frames that can be written.
@@ -85,7 +87,7 @@ pub trait Device: Send {
     /// Sample format, rate and channels are met exactly; the sizes as nearly as can be.
     fn configure(&mut self, wanted: &Format) -> io::Result<Setup>;
     /// The time by which the device's readings are given.
-    fn now(&self) -> f64;
+    fn now(&self) -> LocalTime;
     /// Stops and empties the device, and makes it ready for `write` and `start`.
     fn reset(&mut self) -> Result<(), Fault>;
     fn start(&mut self) -> Result<(), Fault>;

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::player::{BLOCK, Due, Player};
-use super::{Exchange, Report, Timebase};
+use super::device::{Device, Fault, Format, Status};
+use super::exchange::{Exchange, Report, Timebase};
+use super::player::{BLOCK, Due, Grid, Player};
 use crate::dsp::pcm;
 use crate::dsp::random::Random;
-use crate::playout::device::{Device, Fault, Format, Status};
-use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, nanoseconds};
+use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, LocalTime, Span, Uncertainty};
 
-/// Seconds without progress after which a device is given up.
-const GIVE_UP: f64 = 5.0;
-const RETRY: f64 = 0.02;
+/// A device that makes no progress for this long is given up.
+const GIVE_UP: Span = Span::from_secs(5);
+const RETRY: Span = Span::from_millis(20);
+/// Seconds.
 const LONGEST_PAUSE: f64 = 0.025;
 /// A noisy card is read each millisecond, for this many readings at most.
 const NOISY_READINGS: u32 = 15_000;
@@ -32,8 +33,9 @@ pub struct Engine {
     /// The `starts` for which the card's clock has waited.
     held_for: Option<u64>,
     /// A frame of the ring, and the device's frame by which it will have been heard.
-    finishing: (u64, u64),
-    last_progress: f64,
+    finishing: u64,
+    finished_by: u64,
+    last_progress: LocalTime,
     /// Whether audio is awaited, so that the next turn should come soon.
     hungry: bool,
     block: Vec<f64>,
@@ -51,7 +53,7 @@ impl Engine {
     ) -> Self {
         Self {
             last_progress: device.now(),
-            random: Random::new(device.now().to_bits()),
+            random: Random::new(device.now().seconds().to_bits()),
             device,
             format,
             player,
@@ -62,7 +64,8 @@ impl Engine {
             clock_offset: None,
             card_clock,
             held_for: None,
-            finishing: (0, 0),
+            finishing: 0,
+            finished_by: 0,
             block: vec![0.0; BLOCK * format.channels],
             report: Report::default(),
         }
@@ -75,8 +78,8 @@ impl Engine {
         self.device
     }
 
-    /// Returns the seconds to sleep before the next turn. Neither allocates nor waits.
-    pub fn turn(&mut self) -> Result<f64, Fault> {
+    /// Returns the time to sleep before the next turn. Neither allocates nor waits.
+    pub fn turn(&mut self) -> Result<Span, Fault> {
         self.player.refresh(|| {
             self.exchange
                 .schedule
@@ -99,8 +102,9 @@ impl Engine {
             // What was running gets one attempt, however long the machine was away.
             Err(Fault::Underrun | Fault::Suspended) if self.written.take().is_some() => {
                 self.player.counts.underruns += 1;
+                self.player.counts.last_starvation = self.device.now() - self.last_progress;
                 self.last_progress = self.device.now();
-                Ok(0.0)
+                Ok(Span::ZERO)
             }
             Err(Fault::Underrun | Fault::Suspended) if !given_up => Ok(RETRY),
             Err(fault) => Err(fault),
@@ -112,7 +116,7 @@ impl Engine {
     }
 
     /// Readings come thickly while little is known, and never in step with the card's own steps.
-    fn pause(&mut self) -> f64 {
+    fn pause(&mut self) -> Span {
         // Waking costs more than the work, so it is done as seldom as is safe.
         let frames = if self.hungry {
             self.format.period / 2
@@ -122,9 +126,9 @@ impl Engine {
         let steady = frames as f64 / self.rate();
         let readings = self.card.readings();
         let learning = 100e-6 + 30e-6 * f64::from(readings);
-        let vague = readings < NOISY_READINGS && self.report.error.1 > 1e-6;
+        let vague = readings < NOISY_READINGS && self.report.uncertainty > 1e-6;
         let learning = if vague { learning.min(1e-3) } else { learning };
-        steady.min(learning).min(LONGEST_PAUSE) * self.random.between(0.8, 1.2)
+        Span::from_seconds(steady.min(learning).min(LONGEST_PAUSE) * self.random.between(0.8, 1.2))
     }
 
     /// The fewest frames that are left in the device while waiting for audio or for the time.
@@ -137,7 +141,7 @@ impl Engine {
     fn restart(&mut self) -> Result<(), Fault> {
         self.player.interrupt();
         self.card.restart();
-        (self.clock_offset, self.finishing.1) = (None, 0);
+        (self.clock_offset, self.finished_by) = (None, 0);
         self.device.reset()?;
         // Sound servers do not start before their buffer is full.
         self.device
@@ -204,23 +208,20 @@ impl Engine {
         let schedule = self.player.schedule();
         match schedule.timebase {
             Timebase::Card => Some(Due {
-                origin: self.card_clock.origin.saturating_sub(schedule.zero),
+                origin: (self.card_clock.origin - schedule.zero).nanos(),
                 seconds: played + offset,
                 step: 1.0 / rate,
-                uncertainty: (0.0, 0.0),
-                by_card: true,
+                uncertainty: Uncertainty::default(),
+                grid: Grid::Snapping,
             }),
             Timebase::Other(clock) => {
                 let (origin, clock) = (clock?.origin, clock?.since_origin);
                 Some(Due {
-                    origin: origin.saturating_sub(schedule.zero),
+                    origin: (origin - schedule.zero).nanos(),
                     seconds: clock.line.at(card.line.when(played)),
                     step: clock.line.slope / card.line.slope / rate,
-                    uncertainty: (
-                        card.uncertainty.hypot(clock.uncertainty),
-                        card.slope_uncertainty.hypot(clock.slope_uncertainty),
-                    ),
-                    by_card: false,
+                    uncertainty: card.uncertainty_with(&clock),
+                    grid: Grid::Drifting,
                 })
             }
         }
@@ -264,11 +265,12 @@ impl Engine {
         frames: usize,
     ) {
         let (schedule, rate) = (self.player.schedule(), self.rate());
-        let played = card.line.at(status.time) * rate;
-        if self.player.spent() != self.finishing.0 {
-            self.finishing = (self.player.spent(), written + frames as u64);
-        } else if played >= self.finishing.1 as f64 {
-            self.report.finished = self.finishing.0;
+        let played = card.line.at(status.time.seconds()) * rate;
+        if self.player.spent() != self.finishing {
+            self.finishing = self.player.spent();
+            self.finished_by = written + frames as u64;
+        } else if played >= self.finished_by as f64 {
+            self.report.finished = self.finishing;
         }
         let against = match schedule.timebase {
             Timebase::Other(Some(clock)) => clock.since_origin.line.slope,
@@ -278,9 +280,7 @@ impl Engine {
             schedule.timebase == Timebase::Card && self.held_for != Some(schedule.starts);
         self.hungry |= may_hold && schedule.playing;
         let clock_time = |due: Due| {
-            due.origin
-                .saturating_add(schedule.zero)
-                .saturating_add(nanoseconds(due.seconds))
+            schedule.zero + Span::from_nanos(due.origin) + Span::from_seconds(due.seconds)
         };
         self.report = Report {
             starts: schedule.starts,
@@ -289,7 +289,8 @@ impl Engine {
                 .map(clock_time),
             card_clock: Some(self.card_clock),
             device_latency: ((written + status.room as u64) as f64 - played) / rate,
-            error: (self.player.error, due.map_or(0.0, |due| due.uncertainty.0)),
+            error: self.player.error,
+            uncertainty: due.map_or(0.0, |due| due.uncertainty.time),
             ppm: (card.line.slope / against - 1.0) * 1e6,
             resampling: self.player.resampling,
             ..self.report

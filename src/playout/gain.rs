@@ -1,7 +1,7 @@
 //! Volume that is set live, applied as audio leaves the ring.
 
+use super::device::MAX_CHANNELS;
 use crate::dsp::smooth_step;
-use crate::playout::device::MAX_CHANNELS;
 
 /// Seconds that a change takes.
 const RAMP: f64 = 0.01;

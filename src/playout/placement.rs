@@ -20,7 +20,8 @@ pub struct Run {
     pub length: f64,
     tracker: Tracker,
     /// How far the last timestamp was from that count, and how much that had changed.
-    last: (f64, f64),
+    last_error: f64,
+    last_step: f64,
 }
 
 impl Run {
@@ -29,7 +30,8 @@ impl Run {
             start,
             length: 0.0,
             tracker: Tracker::trusting(),
-            last: (0.0, 0.0),
+            last_error: 0.0,
+            last_step: 0.0,
         }
     }
 
@@ -63,8 +65,8 @@ impl Placement {
         max_jitter: f64,
     ) -> bool {
         let (time, length) = suspect;
-        let step = run.error(time) - run.last.0;
-        let taken_back = (run.error(next) - length - run.last.0) / step < 0.9;
+        let step = run.error(time) - run.last_error;
+        let taken_back = (run.error(next) - length - run.last_error) / step < 0.9;
         if taken_back && step.abs() < max_jitter {
             self.jitter = self.jitter.max(2.0 * step.abs());
         }
@@ -84,7 +86,7 @@ impl Placement {
         max_jitter: f64,
     ) -> bool {
         let error = run.error(time);
-        let (step, last_step) = (error - run.last.0, run.last.1);
+        let (step, last_step) = (error - run.last_error, run.last_step);
         self.buffers = self.buffers.saturating_add(1);
         self.finer_than_ticks |= pts % CONTAINER_TICK != 0;
         let rounding = if self.finer_than_ticks {
@@ -114,7 +116,8 @@ impl Placement {
         };
         let elapsed = run.length - run.line().x;
         self.jitter = (self.jitter * (-elapsed / JITTER_MEMORY).exp()).max(swing);
-        run.last = (error, step);
+        run.last_error = error;
+        run.last_step = step;
         // While the timestamps agree with the count to within their jitter, nothing moves.
         let early = if self.buffers <= EARLY_BUFFERS {
             error.abs()

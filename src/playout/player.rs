@@ -1,22 +1,34 @@
 //! Reads the ring at the position that is due: slews small errors, and fades over large ones.
 
+use super::device::Format;
+use super::exchange::{Counts, Schedule};
 use super::gain::Fader;
-use super::ring::Outlet;
-use super::{Anchor, Counts, Schedule};
+use super::ring::{Anchor, Outlet};
 use crate::dsp::sinc::{LOOKAHEAD, LOOKBACK, Sinc, TAPS};
 use crate::dsp::smooth_step;
-use crate::playout::device::Format;
-use crate::timing::{Follower, seconds};
+use crate::timing::{Follower, Span, Uncertainty, seconds};
 
 /// The most frames that are made at one speed.
 pub const BLOCK: usize = 256;
 /// Seconds of error beyond which slewing would take too long.
 const MAX_SLEWED: f64 = 2e-3;
 const FADE: f64 = 8e-3;
-const SPEEDS: (f64, f64) = (0.95, 1.05);
+const SLOWEST: f64 = 0.95;
+const FASTEST: f64 = 1.05;
 const WINDOW: usize = BLOCK * 9 / 8 + TAPS;
 /// Frames of error that are only the rounding of nanoseconds.
 const ROUNDING: f64 = 2e-3;
+
+/// How the output's frames lie against the audio's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grid {
+    /// They count by different clocks, so the audio is resampled.
+    Drifting,
+    /// They count by one clock. Audio passes unchanged if its frames fall on the output's.
+    Steady,
+    /// The same, and audio is moved by up to half a frame so that they do.
+    Snapping,
+}
 
 /// When the next frame for the device will be heard.
 #[derive(Clone, Copy, Debug)]
@@ -26,10 +38,8 @@ pub struct Due {
     pub seconds: f64,
     /// Seconds of running time for each frame of the device.
     pub step: f64,
-    /// Of the time, and of the speed.
-    pub uncertainty: (f64, f64),
-    /// Whether the card is the clock, so that samples can pass unchanged.
-    pub by_card: bool,
+    pub uncertainty: Uncertainty,
+    pub grid: Grid,
 }
 
 impl Due {
@@ -46,7 +56,7 @@ impl Due {
     }
 
     fn speed(&self, anchor: &Anchor) -> f64 {
-        (self.step / anchor.step).clamp(SPEEDS.0, SPEEDS.1)
+        (self.step / anchor.step).clamp(SLOWEST, FASTEST)
     }
 }
 
@@ -81,7 +91,8 @@ pub struct Player {
     schedule: Schedule,
     sinc: Sinc,
     /// One channel, before and after resampling.
-    tracks: (Vec<f32>, Vec<f32>),
+    track: Vec<f32>,
+    resampled: Vec<f32>,
     pub error: f64,
     pub resampling: bool,
     pub counts: Counts,
@@ -101,7 +112,8 @@ impl Player {
             faded_out: false,
             schedule: Schedule::default(),
             sinc: Sinc::default(),
-            tracks: (Vec::with_capacity(WINDOW), vec![0.0; BLOCK]),
+            track: Vec::with_capacity(WINDOW),
+            resampled: vec![0.0; BLOCK],
             error: 0.0,
             resampling: false,
             counts: Counts::default(),
@@ -142,7 +154,7 @@ impl Player {
     pub fn supply(&self) -> Option<usize> {
         let voice = self.voice.as_ref().filter(|voice| !voice.leaving)?;
         let frames = self.outlet.visible as f64 - voice.position - (LOOKAHEAD + 2) as f64;
-        Some((frames / SPEEDS.1) as usize)
+        Some((frames / FASTEST) as usize)
     }
 
     /// Seconds by which the next audio would be late, if there is some and it has not started.
@@ -231,7 +243,12 @@ impl Player {
                 break;
             };
             let (exact, speed) = (due.position(&anchor), due.speed(&anchor));
-            let position = if due.by_card { exact.round() } else { exact };
+            let snaps = match due.grid {
+                Grid::Drifting => false,
+                Grid::Steady => (exact - exact.round()).abs() < ROUNDING,
+                Grid::Snapping => true,
+            };
+            let position = if snaps { exact.round() } else { exact };
             if position < self.spent {
                 return (((self.spent - position) / speed).ceil() as usize).max(1);
             }
@@ -241,7 +258,9 @@ impl Player {
             self.counts.late_frames += (reached - self.spent.max(start as f64)).max(0.0) as u64;
             self.spent = reached;
             if position < self.outlet.taken as f64 {
-                let whole = due.by_card && (speed - 1.0).abs() < 1e-9;
+                let whole = due.grid != Grid::Drifting
+                    && !self.schedule.always_fades
+                    && (speed - 1.0).abs() < 1e-9;
                 self.voice = Some(Voice {
                     position,
                     speed,
@@ -279,10 +298,11 @@ impl Player {
         let (target, wanted) = (due.position(anchor) + voice.snap, due.speed(anchor));
         let behind = target - voice.position;
         self.error = behind * anchor.step;
-        if self.error.abs() > MAX_SLEWED + 4.0 * due.uncertainty.0 {
+        if self.error.abs() > MAX_SLEWED + 4.0 * due.uncertainty.time {
             self.counts.jumps += 1;
+            self.counts.last_jump = Span::from_seconds(self.error);
             (voice.leaving, self.faded_out) = (true, true);
-        } else if due.by_card
+        } else if due.grid != Grid::Drifting
             && behind.abs() < ROUNDING
             && (target - target.round()).abs() < ROUNDING
             && (wanted - 1.0).abs() < 1e-9
@@ -296,7 +316,7 @@ impl Player {
                 due.uncertainty,
                 frames as f64 / self.rate,
             );
-            voice.speed = speed.clamp(SPEEDS.0, SPEEDS.1);
+            voice.speed = speed.clamp(SLOWEST, FASTEST);
         }
     }
 
@@ -311,7 +331,8 @@ impl Player {
         }
         let untouched = voice.speed == 1.0 && voice.position.fract() == 0.0;
         // Audio that passes bit for bit does so up to a pause or a seek, too.
-        if voice.leaving && untouched && voice.fade >= 1.0 && !self.faded_out {
+        let is_exact = untouched && !self.schedule.always_fades;
+        if voice.leaving && is_exact && voice.fade >= 1.0 && !self.faded_out {
             return 0;
         }
         voice.falling |= voice.leaving && voice.fade >= 1.0;
@@ -361,8 +382,8 @@ impl Player {
             return;
         }
         let (input, resampled) = (
-            &mut self.tracks.0,
-            &mut self.tracks.1[..output.len() / self.channels],
+            &mut self.track,
+            &mut self.resampled[..output.len() / self.channels],
         );
         for channel in 0..self.channels {
             input.clear();

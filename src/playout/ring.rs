@@ -1,8 +1,21 @@
 //! The wait-free ring between the streaming thread and the device thread.
 
-use super::Anchor;
+use super::gain::Baked;
 
 const ANCHORS: usize = 1024;
+
+/// Ties a frame of the ring to a running time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Anchor {
+    pub index: u64,
+    /// Nanoseconds.
+    pub time: i64,
+    /// Seconds from one frame to the next.
+    pub step: f64,
+    /// Whether it continues the audio before it, and only corrects its timing.
+    pub joined: bool,
+    pub baked: Baked,
+}
 
 pub fn new(frames: usize, channels: usize) -> (Inlet, Outlet) {
     let samples = rtrb::RingBuffer::new(frames * channels);

@@ -2,12 +2,15 @@
 
 use std::collections::VecDeque;
 
+use super::device::Format;
+use super::gain::Baked;
 use super::placement::{Placement, Run};
-use super::ring::Inlet;
-use super::{Anchor, Baked};
+use super::ring::{Anchor, Inlet};
 use crate::dsp::converter::Converter;
-use crate::playout::device::Format;
 use crate::timing::{nanoseconds, seconds};
+
+/// Seconds past its end from which a buffer is not worth putting into the ring.
+const LATE: f64 = 0.005;
 
 /// A buffer's timestamp and its running time, in nanoseconds.
 #[derive(Clone, Copy)]
@@ -154,7 +157,7 @@ impl Writer {
         }
         let (device_rate, length) = (f64::from(self.format.rate), frames as f64 / chunk.rate);
         // Skipping here, and not in the ring, catches up after a stall at the speed of decoding.
-        if horizon.is_some_and(|horizon| seconds(horizon.saturating_sub(start)) > length + 0.005) {
+        if horizon.is_some_and(|horizon| seconds(horizon.saturating_sub(start)) > length + LATE) {
             self.late_frames += (length * device_rate) as u64;
             return self.end_run();
         }

@@ -1,3 +1,4 @@
 //! What `audiosync serve` runs.
 
 pub mod playlist;
+pub mod source;

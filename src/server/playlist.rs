@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use gst::prelude::*;
 
+use crate::stream::CHANNELS;
 use crate::system::pipeline::{self, Running, make};
 
-const CHANNELS: i32 = 2;
-pub const FRAME_SIZE: usize = 3 * CHANNELS as usize;
+const FRAME_SIZE: usize = 3 * CHANNELS;
 /// How long a track may give nothing before it is given up.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 pub fn caps(rate: Option<u32>) -> gst::Caps {
     let caps = gst_audio::AudioCapsBuilder::new_interleaved()
         .format(gst_audio::AudioFormat::S24be)
-        .channels(CHANNELS);
+        .channels(CHANNELS as i32);
     match rate {
         Some(rate) => caps.rate(rate as i32),
         None => caps.rate_range(8_000..=192_000),

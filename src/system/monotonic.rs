@@ -2,7 +2,7 @@
 
 use once_cell::sync::Lazy;
 
-use crate::timing::{ClockEstimate, nanoseconds};
+use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
 /// Counting from here keeps nanoseconds within an `f64` for months.
 static EPOCH: Lazy<libc::time_t> = Lazy::new(|| read().tv_sec - 1);
@@ -17,16 +17,15 @@ fn read() -> libc::timespec {
 }
 
 /// A `CLOCK_MONOTONIC` timestamp on the scale of [`now`].
-pub fn from_timespec(time: libc::timespec) -> f64 {
-    (time.tv_sec - *EPOCH) as f64 + time.tv_nsec as f64 / 1e9
+pub fn from_timespec(time: libc::timespec) -> LocalTime {
+    LocalTime::from_seconds((time.tv_sec - *EPOCH) as f64 + time.tv_nsec as f64 / 1e9)
 }
 
-/// Seconds since about the first call.
-pub fn now() -> f64 {
+pub fn now() -> LocalTime {
     from_timespec(read())
 }
 
 /// `CLOCK_MONOTONIC` itself, which is also GStreamer's system clock.
 pub fn system_clock() -> ClockEstimate {
-    ClockEstimate::exact(nanoseconds(*EPOCH as f64))
+    ClockEstimate::exact(PipelineTime::default() + Span::from_seconds(*EPOCH as f64))
 }

@@ -55,6 +55,24 @@ impl Running {
         Self::enter(pipeline, gst::State::Ready)
     }
 
+    /// Prerolls, and waits for [`Self::play`].
+    pub fn pause(pipeline: &gst::Pipeline) -> Self {
+        Self::enter(pipeline, gst::State::Paused)
+    }
+
+    /// A failure comes as a message.
+    pub fn play(&self) {
+        let _ = self.0.set_state(gst::State::Playing);
+    }
+
+    /// Like [`Self::check`], but leaves the messages alone if the last change of state did not fail.
+    pub fn check_start(&self) -> Result<()> {
+        match self.0.state(gst::ClockTime::ZERO).0 {
+            Ok(_) => Ok(()),
+            Err(_) => self.check(),
+        }
+    }
+
     fn enter(pipeline: &gst::Pipeline, state: gst::State) -> Self {
         // A failure also posts an error, which says more.
         let _ = pipeline.set_state(state);

@@ -3,17 +3,18 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+
+use crate::timing::Span;
 
 #[derive(Default)]
 pub struct Worker(Mutex<Option<(JoinHandle<()>, Arc<AtomicBool>)>>);
 
 impl Worker {
-    /// `round` returns the seconds until its next call, or `None` to end.
+    /// `round` returns the time until its next call, or `None` to end.
     pub fn start(
         &self,
         name: &str,
-        mut round: impl FnMut() -> Option<f64> + Send + 'static,
+        mut round: impl FnMut() -> Option<Span> + Send + 'static,
     ) -> std::io::Result<()> {
         self.dismiss();
         let stop = Arc::new(AtomicBool::new(false));
@@ -24,7 +25,7 @@ impl Worker {
                 while !stopped.load(Ordering::Relaxed)
                     && let Some(pause) = round()
                 {
-                    thread::park_timeout(Duration::from_secs_f64(pause));
+                    thread::park_timeout(pause.to_duration());
                 }
             })?;
         *self.0.lock().unwrap() = Some((thread, stop));

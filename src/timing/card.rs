@@ -1,16 +1,20 @@
 //! Where a sound card is in its stream, from the positions that it reports.
 
-use super::{Estimate, Tracker};
+use super::line::Estimate;
+use super::time::LocalTime;
+use super::tracker::Tracker;
 
 /// Readings and movements to watch before the size of the card's steps is judged.
 const PROBE_READINGS: u32 = 24;
 const PROBE_MOVES: u32 = 3;
+/// Frames that must pass for a card that has not moved to count as coarse.
+const STALL_FRAMES: f64 = 3.0;
 const SETTLING_READINGS: u32 = 16;
 
 /// How coarsely a card counts: a USB card, for one, moves a millisecond at a time.
 #[derive(Clone, Debug, Default)]
 struct Granularity {
-    last: Option<(f64, i64)>,
+    last: Option<(LocalTime, i64)>,
     readings: u32,
     moves: u32,
     /// Readings at which it had not moved although frames had passed.
@@ -20,7 +24,7 @@ struct Granularity {
 }
 
 impl Granularity {
-    fn note(&mut self, time: f64, position: i64, rate: f64) {
+    fn note(&mut self, time: LocalTime, position: i64, rate: f64) {
         self.readings = self.readings.saturating_add(1);
         let Some((last_time, last_position)) = self.last.replace((time, position)) else {
             return;
@@ -29,7 +33,7 @@ impl Granularity {
         if step == 0 {
             self.stalls = self
                 .stalls
-                .saturating_add(((time - last_time) * rate > 3.0).into());
+                .saturating_add(((time - last_time).seconds() * rate > STALL_FRAMES).into());
             return;
         }
         self.smallest_move = if self.moves == 0 {
@@ -40,7 +44,9 @@ impl Granularity {
         self.moves = self.moves.saturating_add(1);
         let mut other = step;
         while other > 0 {
-            (self.common_divisor, other) = (other, self.common_divisor % other);
+            let rest = self.common_divisor % other;
+            self.common_divisor = other;
+            other = rest;
         }
     }
 
@@ -81,7 +87,7 @@ impl CardTracker {
     }
 
     /// Takes in that `position` frames had been played at `time`.
-    pub fn update(&mut self, time: f64, position: i64) {
+    pub fn update(&mut self, time: LocalTime, position: i64) {
         self.granularity.note(time, position, self.rate);
         let Some(step) = self.granularity.frames() else {
             return;
@@ -92,8 +98,11 @@ impl CardTracker {
         }
         self.step = step;
         let width = step as f64 / self.rate;
-        self.tracker
-            .update(time, position as f64 / self.rate + width / 2.0, width);
+        self.tracker.update(
+            time.seconds(),
+            position as f64 / self.rate + width / 2.0,
+            width,
+        );
     }
 
     /// How many readings the estimate rests on.

@@ -1,21 +1,34 @@
 //! Any other clock against the local one, such as a pipeline's.
 
-use super::{Estimate, Line, Tracker, nanoseconds, seconds};
+use super::line::{Estimate, Line};
+use super::time::{LocalTime, Pipeline, PipelineTime, Span, Time};
+use super::tracker::Tracker;
 
 /// A clock that shows the same time for this long is stopped, not just coarse.
-const STALL: f64 = 0.03;
+const STALL: Span = Span::from_millis(30);
+/// Further than this from its origin (about a year), an estimate would lose its precision.
+const FAR: Span = Span::from_nanos(1 << 55);
 const SETTLING_READINGS: u32 = 4;
+/// From one reading to the next: while the clock is being learnt, while it is vague, and after.
+const LEARNING_PAUSE: Span = Span::from_millis(1);
+const VAGUE_PAUSE: Span = Span::from_millis(20);
+const CALM_PAUSE: Span = Span::from_millis(100);
+/// Seconds after an upset for which the clock is being learnt, and counts as vague.
+const LEARNING_FOR: f64 = 0.01;
+const VAGUE_FOR: f64 = 2.0;
+/// Seconds of uncertainty above which it counts as vague in any case.
+const VAGUE: f64 = 0.5e-6;
 
 /// A clock's time, counted from `origin` so that a date in nanoseconds keeps its precision.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ClockEstimate {
-    pub origin: i64,
+pub struct ClockEstimate<Clock = Pipeline> {
+    pub origin: Time<Clock>,
     pub since_origin: Estimate,
 }
 
-impl ClockEstimate {
+impl<Clock: Copy> ClockEstimate<Clock> {
     /// A clock that shows `origin` at local time zero, and ticks with the local one.
-    pub fn exact(origin: i64) -> Self {
+    pub fn exact(origin: Time<Clock>) -> Self {
         Self {
             origin,
             since_origin: Estimate {
@@ -27,64 +40,74 @@ impl ClockEstimate {
     }
 
     /// What it shows at a local time.
-    pub fn at(&self, local: f64) -> i64 {
-        self.origin + nanoseconds(self.since_origin.line.at(local))
+    pub fn at(&self, local: LocalTime) -> Time<Clock> {
+        self.origin + Span::from_seconds(self.since_origin.line.at(local.seconds()))
     }
 
     /// The local time at which it shows `time`.
-    pub fn when(&self, time: i64) -> f64 {
-        self.since_origin.line.when(seconds(time - self.origin))
+    pub fn when(&self, time: Time<Clock>) -> LocalTime {
+        LocalTime::from_seconds(self.since_origin.line.when((time - self.origin).seconds()))
+    }
+
+    /// For where one clock serves as the other.
+    pub fn same_by<Other>(self) -> ClockEstimate<Other> {
+        ClockEstimate {
+            origin: self.origin.same_by(),
+            since_origin: self.since_origin,
+        }
     }
 }
 
 #[derive(Clone, Debug)]
 pub struct ClockTracker {
     tracker: Tracker,
-    origin: i64,
+    origin: PipelineTime,
     /// The last value, and when it first showed.
-    last: Option<(i64, f64)>,
+    last: Option<(PipelineTime, LocalTime)>,
 }
 
 impl Default for ClockTracker {
     fn default() -> Self {
         Self {
             tracker: Tracker::new(),
-            origin: 0,
+            origin: PipelineTime::default(),
             last: None,
         }
     }
 }
 
 impl ClockTracker {
-    /// Takes in that the clock showed `nanoseconds` at some time from `before` to `after`.
-    pub fn update(&mut self, before: f64, nanoseconds: i64, after: f64) {
+    /// Takes in that the clock showed `time` at some moment from `before` to `after`.
+    pub fn update(&mut self, before: LocalTime, time: PipelineTime, after: LocalTime) {
         match self.last {
-            Some((shown, since)) if shown == nanoseconds => {
+            Some((shown, since)) if shown == time => {
                 if before - since > STALL || self.estimate().is_none() {
                     self.tracker = Tracker::new();
                     return;
                 }
             }
-            _ => self.last = Some((nanoseconds, before)),
+            _ => self.last = Some((time, before)),
         }
-        let far = nanoseconds.abs_diff(self.origin) > 1 << 55;
-        if self.tracker.readings() == 0 || far {
-            (self.tracker, self.origin) = (Tracker::new(), nanoseconds);
+        if self.tracker.readings() == 0 || (time - self.origin).abs() > FAR {
+            self.tracker = Tracker::new();
+            self.origin = time;
         }
-        let elapsed = seconds(nanoseconds - self.origin);
-        self.tracker
-            .update((before + after) / 2.0, elapsed, after - before);
+        self.tracker.update(
+            before.midpoint(after).seconds(),
+            (time - self.origin).seconds(),
+            (after - before).seconds(),
+        );
     }
 
-    /// Seconds until the next reading is worth taking: few while much is to be learnt.
-    pub fn pause(&self) -> f64 {
+    /// How long until the next reading is worth taking.
+    pub fn pause(&self) -> Span {
         let calm = self.tracker.calm_for();
-        if self.tracker.readings() < 8 * SETTLING_READINGS || calm < 0.01 {
-            0.001
-        } else if calm < 2.0 || self.tracker.estimate().uncertainty > 0.5e-6 {
-            0.02
+        if self.tracker.readings() < 8 * SETTLING_READINGS || calm < LEARNING_FOR {
+            LEARNING_PAUSE
+        } else if calm < VAGUE_FOR || self.tracker.estimate().uncertainty > VAGUE {
+            VAGUE_PAUSE
         } else {
-            0.1
+            CALM_PAUSE
         }
     }
 

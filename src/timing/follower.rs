@@ -4,6 +4,8 @@
 //! speed). Acceleration is what distorts (4 ppm/s puts a 1 kHz tone's residue at −100 dB), so ω is
 //! low while the error is no more than noise, and rises when it is real.
 
+use super::line::Uncertainty;
+
 /// ω in radians a second.
 const CALM: f64 = 1.0;
 const HURRIED: f64 = 8.0;
@@ -34,11 +36,11 @@ impl Follower {
     }
 
     /// The speed for the next `span` seconds, when `error` seconds behind a target that moves at
-    /// `wanted`. The uncertainties are those of the error and of that speed.
-    pub fn steer(&mut self, error: f64, wanted: f64, uncertainty: (f64, f64), span: f64) -> f64 {
-        let significance = error.abs() / (3.0 * uncertainty.0 + NEGLIGIBLE);
+    /// `wanted`.
+    pub fn steer(&mut self, error: f64, wanted: f64, uncertainty: Uncertainty, span: f64) -> f64 {
+        let significance = error.abs() / (3.0 * uncertainty.time + NEGLIGIBLE);
         // A young estimate moves about quickly, and must be kept up with.
-        let youth = 2.0 * uncertainty.1 / (uncertainty.0 + 1e-6);
+        let youth = 2.0 * uncertainty.speed / (uncertainty.time + 1e-6);
         let calmer = self.urgency * (1.0 - span / CALMING);
         self.urgency = calmer.max(significance.min(2.0 * HURRIED)).max(CALM);
         let omega = self.urgency.max(youth).min(HURRIED);

@@ -6,7 +6,9 @@
 
 use std::collections::VecDeque;
 
-use super::{ClockEstimate, Tracker, seconds};
+use super::clock::ClockEstimate;
+use super::time::{Group, GroupTime, LocalTime, Span};
+use super::tracker::Tracker;
 
 /// Exchanges in a batch, and the same where delays vary by more than `RESTLESS` seconds. The error
 /// of a minimum falls with their number, but that of an average only with its root.
@@ -18,91 +20,106 @@ const SETTLING_BATCHES: u32 = 4;
 const ROUND_TRIPS: usize = 16;
 /// Computers' crystals are within a few times this of each other.
 const SKEW_PRIOR: f64 = 50e-6;
+/// After an outage this long, what is left of a batch is too old to go with new exchanges.
+const STALE: Span = Span::from_secs(3);
+/// From one request to the next: at first, while the estimate is vague, and after.
+const SETTLING_PAUSE: Span = Span::from_millis(5);
+const VAGUE_PAUSE: Span = Span::from_millis(10);
+const CALM_PAUSE: Span = Span::from_millis(50);
+/// The estimate is vague above this uncertainty, and for this long after an upset, in seconds.
+const VAGUE: f64 = 10e-6;
+const VAGUE_FOR: f64 = 1.0;
+/// Seconds of noise that even the calmest network has.
+const LEAST_NOISE: f64 = 1e-6;
 
-/// One request and its reply: local seconds, and the remote clock's nanoseconds.
+/// One request and its reply.
 #[derive(Clone, Copy, Debug)]
 pub struct Exchange {
-    pub sent: f64,
-    pub arrived: i64,
-    pub answered: i64,
-    pub received: f64,
+    pub sent: LocalTime,
+    pub arrived: GroupTime,
+    pub answered: GroupTime,
+    pub received: LocalTime,
+}
+
+#[derive(Clone, Debug)]
+struct Batch {
+    start: LocalTime,
+    count: u32,
+    /// Seconds by which the remote clock is ahead of the estimate, at least and at most.
+    least: f64,
+    most: f64,
+    /// The sum of the round trips, in seconds.
+    total: f64,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct NetworkTracker {
     tracker: Tracker,
-    origin: Option<i64>,
-    /// How far the remote clock is ahead of the estimate at least and at most, in this batch.
-    bounds: (f64, f64),
-    count: u32,
-    batch_start: f64,
-    /// Of the round trips in this batch.
-    total: f64,
-    round_trips: VecDeque<f64>,
+    origin: Option<GroupTime>,
+    batch: Option<Batch>,
+    round_trips: VecDeque<Span>,
 }
 
 impl NetworkTracker {
     pub fn update(&mut self, exchange: Exchange) {
         let origin = *self.origin.get_or_insert(exchange.arrived);
         let line = self.tracker.estimate().line;
-        let ahead =
-            |remote: i64, local: f64| seconds(remote.saturating_sub(origin)) - line.at(local);
-        let (least, most) = (
-            ahead(exchange.answered, exchange.received),
-            ahead(exchange.arrived, exchange.sent),
-        );
-        // After an outage, what is left of the batch is too old to go with new exchanges.
-        if self.count == 0 || exchange.sent - self.batch_start > 3.0 {
-            (self.bounds, self.batch_start) = ((least, most), exchange.sent);
-            (self.count, self.total) = (0, 0.0);
-        }
-        self.bounds = (self.bounds.0.max(least), self.bounds.1.min(most));
-        (self.count, self.total) = (self.count + 1, self.total + most - least);
-        let queueing = self.total / f64::from(self.count) - (self.bounds.1 - self.bounds.0);
-        if self.count
-            < if queueing > RESTLESS {
-                LONG_BATCH
-            } else {
-                BATCH
-            }
-        {
+        let ahead = |remote: GroupTime, local: LocalTime| {
+            (remote - origin).seconds() - line.at(local.seconds())
+        };
+        let least = ahead(exchange.answered, exchange.received);
+        let most = ahead(exchange.arrived, exchange.sent);
+        let recent = (self.batch.take()).filter(|batch| exchange.sent - batch.start <= STALE);
+        let mut batch = recent.unwrap_or(Batch {
+            start: exchange.sent,
+            count: 0,
+            least,
+            most,
+            total: 0.0,
+        });
+        batch.least = batch.least.max(least);
+        batch.most = batch.most.min(most);
+        batch.count += 1;
+        batch.total += most - least;
+        let quickest = batch.most - batch.least;
+        let queueing = batch.total / f64::from(batch.count) - quickest;
+        let needed = if queueing > RESTLESS {
+            LONG_BATCH
+        } else {
+            BATCH
+        };
+        if batch.count < needed {
+            self.batch = Some(batch);
             return;
         }
         if self.tracker.readings() == 0 {
-            self.tracker =
-                Tracker::expecting(1e-6 + queueing.abs() / f64::from(self.count), SKEW_PRIOR);
+            let noise = LEAST_NOISE + queueing.abs() / f64::from(batch.count);
+            self.tracker = Tracker::expecting(noise, SKEW_PRIOR);
         }
-        self.count = 0;
-        let middle = (self.batch_start + exchange.received) / 2.0;
-        self.tracker.update(
-            middle,
-            line.at(middle) + (self.bounds.0 + self.bounds.1) / 2.0,
-            0.0,
-        );
+        let middle = batch.start.midpoint(exchange.received).seconds();
+        let remote = line.at(middle) + batch.least.midpoint(batch.most);
+        self.tracker.update(middle, remote, 0.0);
         self.round_trips.truncate(ROUND_TRIPS - 1);
         self.round_trips
-            .push_front((self.bounds.1 - self.bounds.0).max(0.0));
+            .push_front(Span::from_seconds(quickest.max(0.0)));
     }
 
-    /// Seconds from one request to the next.
-    pub fn pause(&self) -> f64 {
-        let vague = self.tracker.estimate().uncertainty > 10e-6 || self.tracker.calm_for() < 1.0;
+    /// From one request to the next.
+    pub fn pause(&self) -> Span {
+        let vague =
+            self.tracker.estimate().uncertainty > VAGUE || self.tracker.calm_for() < VAGUE_FOR;
         match self.tracker.readings() {
-            ..SETTLING_BATCHES => 0.005,
-            _ if vague => 0.01,
-            _ => 0.05,
+            ..SETTLING_BATCHES => SETTLING_PAUSE,
+            _ if vague => VAGUE_PAUSE,
+            _ => CALM_PAUSE,
         }
     }
 
-    pub fn round_trip(&self) -> f64 {
-        self.round_trips
-            .iter()
-            .copied()
-            .reduce(f64::min)
-            .unwrap_or(0.0)
+    pub fn round_trip(&self) -> Span {
+        self.round_trips.iter().copied().min().unwrap_or_default()
     }
 
-    pub fn estimate(&self) -> Option<ClockEstimate> {
+    pub fn estimate(&self) -> Option<ClockEstimate<Group>> {
         let origin = self
             .origin
             .filter(|_| self.tracker.readings() >= SETTLING_BATCHES)?;

@@ -15,12 +15,12 @@
 //! which for a point is the usual one. In a wide interval only readings near an edge count, so the
 //! error falls as 1/n and not as 1/√n. σ is learnt from how far predictions lie outside.
 //!
-//! Three watchmen handle what this model does not: a few wild readings in a row are a step, `m`
+//! Three checks handle what this model does not: a few wild readings in a row are a step, `m`
 //! leaning to one side is a change of skew, and readings far smoother than σ mean it is stale.
 
 use std::f64::consts::{FRAC_1_SQRT_2, TAU};
 
-use super::{Estimate, Line};
+use super::line::{Estimate, Line};
 
 /// Variance that the skew gains each second: 0.02 ppm/√s covers a crystal that warms up.
 const WANDER: f64 = 4e-16;
@@ -38,6 +38,13 @@ const LEAN_SIGMAS: f64 = 5.0;
 const WILD_RUN: usize = 4;
 const SMOOTH_RUN: u32 = 12;
 
+/// Fading sums of `m` and of `1 − v`.
+#[derive(Clone, Copy, Debug, Default)]
+struct Lean {
+    sum: f64,
+    information: f64,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Tracker {
     x: f64,
@@ -53,8 +60,7 @@ pub struct Tracker {
     /// The latest run of wild readings, as errors.
     wild: [f64; WILD_RUN],
     wild_count: usize,
-    /// Fading sums of `m` and of `1 − v`.
-    lean: (f64, f64),
+    lean: Lean,
     last_error: f64,
     smooth_count: u32,
     /// When the model last had to be doubted.
@@ -123,7 +129,7 @@ impl Tracker {
     pub fn update(&mut self, x: f64, y: f64, width: f64) {
         if self.readings == 0 {
             (self.x, self.offset, self.last_upset, self.readings) = (x, y - x, x, 1);
-            self.offset_variance = 4.0 * self.violation + width * width / 12.0;
+            self.offset_variance = 4.0 * self.violation + variance_within(width);
             return;
         }
         if x <= self.x {
@@ -148,23 +154,21 @@ impl Tracker {
         self.wild_count = 0;
 
         let (mean, information) = cut_normal(error / deviation, width / deviation);
-        let gains = (
-            self.offset_variance / deviation,
-            self.covariance / deviation,
-        );
-        self.offset += gains.0 * mean;
-        self.skew += gains.1 * mean;
-        self.offset_variance -= gains.0 * gains.0 * information;
-        self.covariance -= gains.0 * gains.1 * information;
-        self.skew_variance = (self.skew_variance - gains.1 * gains.1 * information).max(0.0);
+        let offset_gain = self.offset_variance / deviation;
+        let skew_gain = self.covariance / deviation;
+        self.offset += offset_gain * mean;
+        self.skew += skew_gain * mean;
+        self.offset_variance -= offset_gain * offset_gain * information;
+        self.covariance -= offset_gain * skew_gain * information;
+        self.skew_variance = (self.skew_variance - skew_gain * skew_gain * information).max(0.0);
 
         if self.skew.abs() >= MAX_SKEW {
             // No crystal does that: the clock has stalled or raced, as a sound server does at first.
             *self = Self::new();
             return;
         }
-        self.watch_lean(mean, information, deviation);
-        self.watch_smoothness(error, width);
+        self.check_lean(mean, information, deviation);
+        self.check_smoothness(error, width);
     }
 
     fn predict(&mut self, x: f64) {
@@ -210,17 +214,21 @@ impl Tracker {
         }
     }
 
-    fn watch_lean(&mut self, mean: f64, information: f64, deviation: f64) {
+    fn check_lean(&mut self, mean: f64, information: f64, deviation: f64) {
         let fade = 1.0 - 1.0 / f64::from(MEMORY);
-        self.lean = (fade * self.lean.0 + mean, fade * self.lean.1 + information);
-        let (sum, total) = self.lean;
+        let sum = fade * self.lean.sum + mean;
+        let total = fade * self.lean.information + information;
+        self.lean = Lean {
+            sum,
+            information: total,
+        };
         if sum.powi(2) > LEAN_SIGMAS.powi(2) * (total / 2.0 + 1.0) {
             let error = deviation * sum / total;
             self.doubt(error, error);
         }
     }
 
-    fn watch_smoothness(&mut self, error: f64, width: f64) {
+    fn check_smoothness(&mut self, error: f64, width: f64) {
         let noise = self.violation.sqrt();
         let change = (error - std::mem::replace(&mut self.last_error, error)).abs() + width;
         let smooth = 10.0 * change < noise && noise > 10.0 * NOISE_FLOOR;
@@ -236,14 +244,20 @@ impl Tracker {
         let span = (self.x - std::mem::replace(&mut self.last_upset, self.x)).clamp(0.02, 2.0);
         self.offset_variance += step * step;
         self.skew_variance += (drift / span).abs().min(SKEW_PRIOR).powi(2);
-        (self.lean, self.wander) = ((0.0, 0.0), WANDER);
+        self.lean = Lean::default();
+        self.wander = WANDER;
     }
+}
+
+/// Of a value that is equally likely anywhere in an interval.
+fn variance_within(width: f64) -> f64 {
+    width * width / 12.0
 }
 
 /// The mean of the standard normal distribution cut to an interval, and one less its variance.
 fn cut_normal(centre: f64, width: f64) -> (f64, f64) {
     if width < 1.0 {
-        let information = 1.0 / (1.0 + width * width / 12.0);
+        let information = 1.0 / (1.0 + variance_within(width));
         return (centre * information, information);
     }
     // Mirrored into the upper tail, where `erfc` keeps its precision.

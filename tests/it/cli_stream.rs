@@ -4,7 +4,10 @@ use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 
 use crate::support::program::Scratch;
-use crate::support::{Child, parse_rows, wait_until};
+use gstaudiosync::device::sim::tape::Tape;
+
+use crate::support::speaker::{system_time, ticks_on, wait_for_time};
+use crate::support::{Child, MS, parse_rows, wait_until};
 
 /// A port that is free, and the next one too.
 fn free_port() -> u16 {
@@ -117,62 +120,46 @@ fn a_speaker_outlives_the_server_and_shows_in_the_status() {
     }
 }
 
-/// Drops packets with nftables in a network namespace of its own, which takes privileges.
 #[test]
-fn lost_packets_are_sent_again() {
-    const LOSSY: &str = "ip link set lo up && nft add table inet t && \
-        nft 'add chain inet t i { type filter hook input priority 0; }' && \
-        nft add rule inet t i meta l4proto udp numgen inc mod 47 0 drop";
-    let inside = |script: &str| {
-        let mut command = std::process::Command::new("unshare");
-        command.args([
-            "--map-root-user",
-            "--net",
-            "sh",
-            "-c",
-            &format!("{LOSSY} && {script}"),
-        ]);
-        command
-    };
-    if !inside("true").status().is_ok_and(|status| status.success()) {
-        assert!(
-            std::env::var_os("CI").is_none(),
-            "cannot make a network namespace"
-        );
-        return eprintln!("skipped: cannot make a network namespace");
-    }
+fn two_speakers_calibrate_and_play_in_step() {
+    crate::support::init();
     let scratch = Scratch::new();
-    scratch.sox("-n -r 48000 -c 2 -b 24 steady.wav synth 4 sine 0 50 fade 0.1 4 0.1");
+    scratch.succeed("signal -o ticks.wav --duration 10 --interval 500ms --plain --channels 2");
     scratch.succeed("keygen -o key");
-    let program = env!("CARGO_BIN_EXE_audiosync");
-    let script = format!(
-        "{{ '{program}' play --key-file key --device file:FILE=heard.raw,FORMAT=raw & \
-         '{program}' serve steady.wav --key-file key --latency 2s; kill $!; wait; }}"
+    let access = format!("--port {} --key-file key", free_port());
+    let _server = scratch.spawn(
+        &format!("serve ticks.wav --repeat --latency 2s {access}"),
+        "serve.log",
     );
-    assert!(
-        Child(
-            inside(&script)
-                .current_dir(scratch.path(""))
-                .spawn()
-                .unwrap()
+    let _speakers = [
+        ("a", "b", "ppm=80,latency-ms=12"),
+        ("b", "a", "ppm=-80,latency-ms=135"),
+    ]
+    .map(|(own, other, card)| {
+        let devices =
+            format!("--device sim:{card},tape={own} --mic sim:hears={own}@0,hears={other}@3");
+        scratch.spawn(
+            &format!("play --name {own} {devices} {access}"),
+            &format!("{own}.log"),
         )
-        .ends_well()
+    });
+    wait_until("they have calibrated", || {
+        scratch.read("a.log").contains("a waits 12")
+    });
+    // The music fades in again first.
+    let since = system_time() + 1500 * MS;
+    wait_for_time(since + 3000 * MS);
+    let [first, second] =
+        ["a", "b"].map(|name| ticks_on(&Tape::open(&scratch.path(name)).unwrap()));
+    let first = first.into_iter().filter(|&tick| tick > since);
+    let apart: Vec<u64> = first
+        .filter_map(|tick| second.iter().map(|other| other.abs_diff(tick)).min())
+        .take(5)
+        .collect();
+    assert!(
+        apart.len() == 5 && apart.iter().all(|&apart| apart < 100_000),
+        "{apart:?}"
     );
-
-    let bytes = std::fs::read(scratch.path("heard.raw")).unwrap();
-    let loud: Vec<bool> = bytes
-        .as_chunks()
-        .0
-        .iter()
-        .step_by(2)
-        .map(|sample| f32::from_ne_bytes(*sample) > 0.25)
-        .collect();
-    let runs: Vec<usize> = loud
-        .split(|loud| !loud)
-        .map(<[bool]>::len)
-        .filter(|&length| length > 0)
-        .collect();
-    assert!(runs.len() == 1 && runs[0] > 180_000, "{runs:?}");
 }
 
 #[test]
@@ -188,6 +175,10 @@ fn mistakes_are_named() {
     scratch.fail("keygen -o key", "key exists");
     scratch.fail("serve gone.flac", "cannot read gone.flac");
     scratch.fail("serve key", "nothing to play");
+    scratch.fail(
+        "play --device sim:tape=a.wav",
+        "a.wav exists, and is not a tape",
+    );
     scratch.fail("serve a.wav --address 0.0.0.0", "a shared key is required");
 
     // A socket of our own that never answers.

@@ -131,8 +131,9 @@ fn the_offset_follows_a_timeline() {
         &[(0, 0.0), (450, 25e6)],
     );
     let base = play(&pipeline);
-    assert_ticks(&speaker.ticks(), base, 5);
-    assert_ticks(&speaker.ticks(), base + 1025 * MS, 5);
+    assert_stretch(&speaker.ticks(), base, 5);
+    assert_stretch(&speaker.ticks(), base + 1025 * MS, 5);
+    assert_eq!(speaker.ticks().len(), 15);
 }
 
 #[test]

@@ -100,7 +100,7 @@ fn three_devices_are_done_in_two_rounds_and_know_their_distances() {
         .map(|verdict| verdict.correction.unwrap())
     {
         assert!(
-            !correction.includes_flight && (100..20_000).contains(&correction.uncertainty),
+            !correction.includes_flight && (100..20_000).contains(&correction.uncertainty.nanos()),
             "{correction:?}"
         );
     }
@@ -263,7 +263,7 @@ fn the_music_goes_on_through_a_restart_of_the_coordinator() {
         let outcome = island.calibrate();
         let zero = |island: &Island| {
             let node = &island.nodes[0];
-            node.truth.clock.when(
+            node.truth.when(
                 node.keeper
                     .clock()
                     .when(node.keeper.orders().unwrap().start.unwrap()),

@@ -32,7 +32,7 @@ fn assert_latency(pipeline: &gst::Pipeline, speaker: &Speaker, latency: i64) {
     wait_for_time(base + latency + 600 * MS);
     assert_eq!(configured(pipeline, "sink"), latency);
     pipeline.set_state(gst::State::Null).unwrap();
-    assert_ticks(&speaker.ticks(), base + latency, 5);
+    assert_stretch(&speaker.ticks(), base + latency, 5);
 }
 
 /// Makes the element `name` claim this latency, in milliseconds.
@@ -124,7 +124,7 @@ fn ranges_that_meet_give_the_higher_minimum() {
     let speakers = [Speaker::new(100.0), Speaker::new(-100.0)];
     let pipeline = two_branches(&speakers, (20, 50), (33, 40));
     assert_latency(&pipeline, &speakers[0], 33 * MS + OWN);
-    assert_ticks(
+    assert_stretch(
         &speakers[1].ticks(),
         base_time(&pipeline) + 33 * MS + OWN,
         5,
@@ -208,7 +208,7 @@ fn latency_is_raised_and_lowered_while_playing_and_survives_a_flush() {
     pipeline.set_state(gst::State::Null).unwrap();
     checks
         .into_iter()
-        .for_each(|first| assert_ticks(&speaker.ticks(), first, 3));
+        .for_each(|first| assert_stretch(&speaker.ticks(), first, 3));
 }
 
 #[test]
@@ -225,7 +225,7 @@ fn sinks_with_other_rings_and_render_delays_sound_together() {
         far.sink()
     ));
     assert_latency(&pipeline, &near, 20 * MS + OWN + 200 * MS + 123_456_000);
-    assert_ticks(&far.ticks(), near.ticks()[0], 5);
+    assert_stretch(&far.ticks(), near.ticks()[0], 5);
 }
 
 #[test]
@@ -244,9 +244,9 @@ fn offsets_change_while_playing_and_survive_a_flush() {
     settle(&pipeline, gst::State::Playing);
     wait_for_time(base_time(&pipeline) + 300 * MS);
     pipeline.set_state(gst::State::Null).unwrap();
-    assert_ticks(&speaker.ticks(), base + 1700 * MS + 50_000, 3);
+    assert_stretch(&speaker.ticks(), base + 1700 * MS + 50_000, 3);
 
-    assert_ticks(&speaker.ticks(), base_time(&pipeline) + 50_000, 3);
+    assert_stretch(&speaker.ticks(), base_time(&pipeline) + 50_000, 3);
 }
 
 #[test]
@@ -257,7 +257,7 @@ fn an_offset_larger_than_the_ring_plays_or_is_explained() {
             "{TICKS} duration=1000000000 ! {} ts-offset={offset}",
             speaker.sink()
         )));
-        assert_ticks(&speaker.ticks(), base + offset + 500 * MS, 5);
+        assert_stretch(&speaker.ticks(), base + offset + 500 * MS, 5);
     }
     let speaker = Speaker::new(0.0);
     let pipeline = launch(&format!("{LIVE} ! {} ts-offset=-900000000", speaker.sink()));

@@ -1,15 +1,16 @@
 //! `lighthousesync` in real pipelines, over real sockets, with simulated cards and microphones.
 
 use gst::prelude::*;
-use gstaudiosync::calibration::plan::{Kind, Plan, blink_wave};
+use gstaudiosync::calibration::plan::{Kind, Plan, Turn, blink_wave};
 use gstaudiosync::calibration::watcher::Watcher;
 use gstaudiosync::device::sim::card::Model;
-use gstaudiosync::device::sim::room::{Microphone, Path};
+use gstaudiosync::device::sim::room::{self, Microphone, Path};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::dsp::signal;
+use gstaudiosync::timing::{GroupTime, Span};
 
 use crate::support::speaker::*;
-use crate::support::{MS, SECOND, finish, launch, run, wait_until};
+use crate::support::{MS, SECOND, finish, launch, log, run, wait_until};
 
 fn element(pipeline: &gst::Pipeline) -> gst::Element {
     pipeline.by_name("l").unwrap()
@@ -44,7 +45,7 @@ fn node(
 
 fn give_microphone(pipeline: &gst::Pipeline, hears: [(&Speaker, f64); 2]) {
     let path = |(speaker, metres): (&Speaker, f64)| Path {
-        speaker: speaker.card.clone(),
+        speaker: room::Speaker::Card(speaker.card.clone()),
         metres,
         gain: 1.0 / (1.0 + metres as f32),
     };
@@ -75,17 +76,7 @@ fn tick_to_come(zero: i64) -> i64 {
 
 #[track_caller]
 fn assert_near(speaker: &Speaker, first: i64, tolerance: u64) {
-    let ticks: Vec<i64> = speaker
-        .ticks()
-        .iter()
-        .map(|tick| tick - first)
-        .filter(|tick| (-50 * MS..250 * MS).contains(tick))
-        .collect();
-    let right = |(tick, n): (&i64, i64)| tick.abs_diff(n * 100 * MS) <= tolerance;
-    assert!(
-        ticks.len() == 3 && ticks.iter().zip(0..).all(right),
-        "{ticks:?}"
-    );
+    assert_ticks_within(&stretch(&speaker.ticks(), first, 3), first, 3, tolerance);
 }
 
 #[test]
@@ -158,6 +149,7 @@ fn two_devices_calibrate_and_a_restart_needs_no_second_calibration() {
         folder.path().join("state").display()
     );
     let speakers = [speaker(100.0, 0.012_345_6), speaker(-100.0, 0.2)];
+    log::listen();
     for restarted in [false, true] {
         let first = node(TICKS, &saving, &speakers[0], None);
         give_microphone(&first, [(&speakers[0], 0.0), (&speakers[1], 3.0)]);
@@ -172,6 +164,22 @@ fn two_devices_calibrate_and_a_restart_needs_no_second_calibration() {
             .find(|s| s.name() == "lighthouse-result")
             .unwrap();
         assert_eq!(result.get("restored"), Ok(restarted));
+        let heard = format!("'{}' was heard 4 times", &speakers[1].device[4..]);
+        let calibration = [
+            "lighthouse-joined",
+            "quick",
+            &heard,
+            "fine",
+            &heard,
+            "lighthouse-result",
+        ];
+        log::wait_for_story(&element(&first), &calibration);
+        let joining = [
+            "answers in version 2",
+            "time is known",
+            "lighthouse-connected",
+        ];
+        log::wait_for_story(&element(&second), &joining);
         let distance: gst::Structure = result.get::<gst::Array>("distances").unwrap()[0]
             .get()
             .unwrap();
@@ -286,13 +294,24 @@ fn what_is_wrong_is_said() {
 
 #[test]
 fn a_watcher_counts_frames_and_starts_a_new_take_after_lost_audio() {
-    let plan = Plan::new(1, Kind::Quick, SECOND, vec![(0, 0), (1, 0)], 0.25, SECOND);
+    let turns = [0, 1].map(|speaker| Turn {
+        speaker,
+        delay: Span::ZERO,
+    });
+    let plan = Plan::new(
+        1,
+        Kind::Quick,
+        GroupTime::from_nanos(SECOND),
+        turns.into(),
+        0.25,
+        Span::SECOND,
+    );
     let mut sound = vec![0.0; 6 * 16_000];
     for (blink, late) in plan.blinks().zip([0.1, 0.200_012_5, 0.2, 0.1]) {
         signal::place(
             &mut sound,
             &blink_wave(16_000),
-            (blink.time as f64 / 1e9 + late) * 16_000.0,
+            (blink.time.nanos() as f64 / 1e9 + late) * 16_000.0,
             1.0,
         );
     }
@@ -305,7 +324,7 @@ fn a_watcher_counts_frames_and_starts_a_new_take_after_lost_audio() {
         // Buffers come up to 80 ms late.
         watcher.hear(
             part.iter().copied(),
-            count * 10 * MS + random.between(0.0, 80e6) as i64,
+            GroupTime::from_nanos(count * 10 * MS + random.between(0.0, 80e6) as i64),
             Some(&plan),
         )
     });
@@ -313,7 +332,7 @@ fn a_watcher_counts_frames_and_starts_a_new_take_after_lost_audio() {
         .unwrap()
         .blinks
         .iter()
-        .map(|blink| blink.map(|b| (b.take, (b.nanoseconds + 50) / 100)))
+        .map(|blink| blink.map(|b| (b.take, (b.since_first.nanos() + 50) / 100)))
         .collect();
     assert_eq!(intervals[0], Some((0, 0)));
     assert_eq!(intervals[3].map(|(take, _)| take), Some(1));

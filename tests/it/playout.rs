@@ -6,7 +6,7 @@ use gstaudiosync::device::sim::card::Model;
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::Gains;
 use gstaudiosync::playout::device::Fault;
-use gstaudiosync::timing::nanoseconds;
+use gstaudiosync::timing::{PipelineTime, Span};
 
 use crate::support::MS;
 use crate::support::stage::{START, Stage};
@@ -280,7 +280,7 @@ fn a_lost_buffer_becomes_silence_and_the_rest_keeps_its_time() {
 fn an_offset_of_any_size_takes_effect_without_a_click() {
     for offset in [3e-6, -40e-6, 0.0015, 0.03, -0.4, 2.0] {
         let mut stage = running(card(100.0), 6.0);
-        stage.schedule(|schedule| schedule.zero += nanoseconds(offset));
+        stage.schedule(|schedule| schedule.zero = schedule.zero + Span::from_seconds(offset));
         stage.run_until(10.0);
         assert_below(stage.worst_us(8.1..10.0, offset), 1.0);
         assert_below(stage.sharpest_corner(5.0..10.0), NO_CLICK);
@@ -299,7 +299,9 @@ fn by_its_own_clock_no_bit_changes_and_none_is_lost_to_a_pause() {
     stage.schedule(|schedule| schedule.playing = false);
     stage.run_until(3.0);
     stage.schedule(|schedule| {
-        (schedule.playing, schedule.starts, schedule.zero) = (true, 1, 987_654_321)
+        schedule.playing = true;
+        schedule.starts = 1;
+        schedule.zero = PipelineTime::from_nanos(987_654_321);
     });
     stage.run_until(5.0);
     let frames: Vec<_> = stage

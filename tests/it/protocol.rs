@@ -1,67 +1,99 @@
-//! The datagrams of `lighthousesync`, and its files.
+//! The group's datagrams.
 
-use std::fs;
-
-use gstaudiosync::calibration::outcome::Distance;
-use gstaudiosync::calibration::plan::{Kind, MAX_DELAY, Plan};
-use gstaudiosync::group::messages::{Interval, Message, Orders, Profile, Report, Status};
-use gstaudiosync::group::wire::{Envelope, Key, Rejection, ReplayWindow};
-use gstaudiosync::group::{MAX_DEVICES, MAX_INFO, MAX_NAME, SECOND, coordinator};
-use gstaudiosync::node::{key_file, socket, state_file};
+use ciborium::Value;
+use gstaudiosync::calibration::limits::{MAX_DEVICES, MAX_NAME};
+use gstaudiosync::calibration::plan::{Kind, MAX_DELAY, Plan, Turn};
+use gstaudiosync::calibration::report::{Interval, Report};
+use gstaudiosync::group::coordinator;
+use gstaudiosync::group::messages::{MAX_INFO, Message, Orders, Part, Profile, SinkHealth, Status};
+use gstaudiosync::group::music::{Codec, Offer};
+use gstaudiosync::group::wire::{Envelope, Header, Key, Rejection, ReplayWindow, Version};
+use gstaudiosync::timing::{GroupTime, Span};
 use proptest::prelude::*;
 
-use crate::support::island::{Island, group_of, key};
+use crate::support::island::{Island, group_of, key, settings};
 
-fn largest_messages() -> [Envelope; 2] {
-    let (time, info) = (1 << 60, "i".repeat(MAX_INFO));
-    let report = Report {
-        round: u32::MAX,
-        blinks: vec![
-            Some(Interval {
-                take: 255,
-                nanoseconds: 200 * SECOND
-            });
-            2 * MAX_DEVICES
-        ],
+const TIME: GroupTime = GroupTime::from_nanos(1 << 60);
+const HEADER: Header = Header {
+    sender: u64::MAX,
+    receiver: u64::MAX,
+    counter: u64::MAX,
+    ticket: TIME,
+};
+
+fn largest_status() -> Status {
+    let interval = Interval {
+        take: 255,
+        since_first: Span::from_secs(200),
     };
-    let profile = Profile {
-        notice: SECOND,
-        sink: Some((i64::MIN, 1.0)),
-        info: info.clone(),
-        ..Profile::default()
-    };
-    let name = "n".repeat(MAX_NAME);
-    let status = Status {
-        name,
-        profile,
+    Status {
+        name: "n".repeat(MAX_NAME),
+        profile: Profile {
+            notice: Span::SECOND,
+            sink: Some(SinkHealth {
+                timing_error: Span::from_nanos(i64::MIN),
+                ppm: 1.0,
+            }),
+            info: "i".repeat(MAX_INFO),
+            ..Profile::default()
+        },
         shared_clock: true,
-        round_trip: SECOND,
-        clock_uncertainty: SECOND,
-        earlier_start: Some(time),
+        round_trip: Span::SECOND,
+        clock_uncertainty: Span::SECOND,
+        earlier_start: Some(TIME),
         requests: 1,
-        report: Some(report),
-    };
-    let plan = Plan::new(
-        u32::MAX,
-        Kind::Quick,
-        time,
-        vec![(63, MAX_DELAY); MAX_DEVICES],
-        1.0,
-        SECOND,
-    );
-    let orders = Orders {
-        start: Some(time),
-        plan: Some((plan, 0)),
-        info,
+        report: Some(Report {
+            round: u32::MAX,
+            blinks: vec![Some(interval); 2 * MAX_DEVICES],
+        }),
+    }
+}
+
+fn largest_orders() -> Orders {
+    let turns = vec![
+        Turn {
+            speaker: 63,
+            delay: MAX_DELAY
+        };
+        MAX_DEVICES
+    ];
+    let plan = Plan::new(u32::MAX, Kind::Quick, TIME, turns, 1.0, Span::SECOND);
+    Orders {
+        start: Some(TIME),
+        part: Some(Part { plan, number: 0 }),
+        info: "i".repeat(MAX_INFO),
         ..Orders::default()
-    };
-    [Message::Status(status), Message::Orders(orders)].map(|message| Envelope {
-        sender: u64::MAX,
-        receiver: u64::MAX,
-        counter: u64::MAX,
-        ticket: time,
-        message,
+    }
+}
+
+fn in_each_version(message: Message) -> [Envelope; 2] {
+    [Version::One, Version::Two].map(|version| Envelope {
+        version,
+        header: HEADER,
+        message: message.clone(),
     })
+}
+
+fn largest_messages() -> Vec<Envelope> {
+    let messages = [
+        Message::Status(largest_status()),
+        Message::Orders(largest_orders()),
+    ];
+    messages.map(in_each_version).concat()
+}
+
+fn hello(sender: u64) -> Envelope {
+    let ticket = GroupTime::from_nanos(-1);
+    Envelope {
+        version: Version::One,
+        header: Header {
+            sender,
+            receiver: 0,
+            counter: 1,
+            ticket,
+        },
+        message: Message::Hello { nonce: 7 },
+    }
 }
 
 #[test]
@@ -85,40 +117,152 @@ fn the_largest_messages_fit_and_no_changed_byte_passes() {
 }
 
 #[test]
-fn version_one_looks_like_this() {
-    let hello = Envelope {
-        sender: 300,
-        receiver: 0,
-        counter: 1,
-        ticket: -1,
-        message: Message::Hello { nonce: 7 },
-    };
-    let mut sealed = hello.seal(&key());
+fn each_version_looks_like_this() {
+    let mut sealed = hello(300).seal(&key());
     assert_eq!(
         sealed[..sealed.len() - 16],
         *b"ALH\x01\xac\x02\x00\x01\x01\x00\x07"
     );
-    sealed[3] = 2;
+    let named = Envelope {
+        version: Version::Two,
+        ..hello(300)
+    }
+    .seal(&key());
+    assert_eq!(
+        named[..named.len() - 16],
+        *b"ALH\x02\xac\x02\x00\x01\x01\xa1\x65Hello\xa1\x65nonce\x07"
+    );
+    sealed[3] = 3;
     assert_eq!(
         Envelope::open(&sealed, &key()),
-        Err(Rejection::OtherVersion(2))
+        Err(Rejection::OtherVersion(3))
     );
+}
+
+#[test]
+fn a_later_release_can_add_fields_and_codecs() {
+    fn grow(value: &mut Value) {
+        match value {
+            Value::Text(text) if text == "opus" => *text = "telepathy".to_owned(),
+            Value::Map(fields) => {
+                fields.iter_mut().for_each(|(_, value)| grow(value));
+                // A map of one is a variant.
+                if fields.len() > 1 {
+                    fields.insert(
+                        0,
+                        (
+                            "colours".into(),
+                            Value::Array(vec![1.5.into(), "red".into()]),
+                        ),
+                    );
+                }
+            }
+            _ => {}
+        }
+    }
+    let orders = |codec| {
+        let offer = Some(Offer {
+            session: 1,
+            codec,
+            rate: 48_000,
+            zero: TIME,
+            patience: 600,
+        });
+        Message::Orders(Orders {
+            offer,
+            ..largest_orders()
+        })
+    };
+    let mut message = Value::serialized(&orders(Codec::Opus)).unwrap();
+    grow(&mut message);
+    let mut bytes = postcard::to_extend(&HEADER, b"ALH\x02".to_vec()).unwrap();
+    ciborium::into_writer(&message, &mut bytes).unwrap();
+    let opened = Envelope::open(&key().sign(bytes), &key()).unwrap();
+    assert_eq!(opened.message, orders(Codec::Unknown));
+}
+
+#[test]
+fn a_message_past_any_limit_is_refused() {
+    const FAR: GroupTime = GroupTime::from_nanos(i64::MAX);
+    const LONG: Span = Span::from_secs(3601);
+    let statuses: [fn(&mut Status); 8] = [
+        |status| status.name.push('n'),
+        |status| status.name = "a\nb".to_owned(),
+        |status| status.profile.info.push('i'),
+        |status| status.profile.notice = -Span::SECOND,
+        |status| status.round_trip = LONG,
+        |status| status.clock_uncertainty = LONG,
+        |status| status.earlier_start = Some(FAR),
+        |status| status.report.as_mut().unwrap().blinks.push(None),
+    ];
+    let orders: [fn(&mut Orders); 6] = [
+        |orders| orders.start = Some(FAR),
+        |orders| orders.live_latency = LONG,
+        |orders| orders.info.push('i'),
+        |orders| orders.part.as_mut().unwrap().plan.level = f32::NAN,
+        |orders| orders.part.as_mut().unwrap().plan.end = TIME + LONG,
+        |orders| orders.part.as_mut().unwrap().plan.speakers[0].delay = LONG,
+    ];
+    let statuses = statuses.map(|spoil| {
+        let mut status = largest_status();
+        spoil(&mut status);
+        Message::Status(status)
+    });
+    let orders = orders.map(|spoil| {
+        let mut orders = largest_orders();
+        spoil(&mut orders);
+        Message::Orders(orders)
+    });
+    let reply = Message::TimeReply {
+        number: 1,
+        arrived: TIME,
+        answered: FAR,
+    };
+    for envelope in statuses
+        .into_iter()
+        .chain(orders)
+        .chain([reply])
+        .flat_map(in_each_version)
+    {
+        let opened = Envelope::open(&envelope.seal(&key()), &key());
+        assert_eq!(opened, Err(Rejection::Malformed), "{envelope:?}");
+    }
+}
+
+#[test]
+fn a_replay_from_before_a_restart_does_not_hold_the_music_back() {
+    let mut island = Island::with_settings(settings(0), group_of(1, 1));
+    island.wiretap = Some(Vec::new());
+    island.run(2.0);
+    let recorded = island.wiretap.take().unwrap();
+    island.nodes[0].alive = false;
+    island.run(1.0);
+    island.start_coordinator(settings(0), None);
+    for (_, node, bytes) in recorded
+        .iter()
+        .filter(|(to_coordinator, ..)| *to_coordinator)
+    {
+        island.deliver(*node, bytes);
+    }
+    island.add(group_of(2, 1).remove(1));
+    island.run(1.0);
+    assert!(island.nodes[1].keeper.orders().unwrap().start.is_some());
 }
 
 proptest! {
     #![proptest_config(crate::support::seeded(2000))]
 
     #[test]
-    fn whatever_decodes_is_within_the_limits_and_encodes_again(
-        which in 0..2usize,
+    fn whatever_decodes_encodes_again(
+        which in 0..4usize,
         edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..4),
         noise in prop::collection::vec(any::<u8>(), 0..40),
     ) {
-        let sealed = largest_messages()[which].seal(&key());
+        let original = &largest_messages()[which];
+        let sealed = original.seal(&key());
         let mut body = sealed[4..sealed.len() - 16].to_vec();
         edits.into_iter().for_each(|(index, byte)| *index.get_mut(&mut body) = byte);
-        for envelope in [body, noise].iter().filter_map(|bytes| Envelope::decode(bytes)) {
-            prop_assert!(envelope.message.is_sane());
+        for envelope in [body, noise].iter().filter_map(|bytes| Envelope::decode(original.version, bytes)) {
             let again = Envelope::open(&envelope.seal(&key()), &key()).unwrap();
             prop_assert_eq!(again.seal(&key()), envelope.seal(&key()));
         }
@@ -150,9 +294,9 @@ fn replayed_and_forged_datagrams_change_nothing() {
         .filter(|(to_coordinator, ..)| !to_coordinator)
     {
         let mut forged = Envelope::open(bytes, &key()).unwrap();
-        forged.counter += 100_000;
+        forged.header.counter += 100_000;
         let node = &mut island.nodes[0];
-        let now = node.truth.clock.at(island.now);
+        let now = node.truth.local(island.now);
         [bytes.clone(), forged.seal(&Key(b"a guess".to_vec()))]
             .iter()
             .for_each(|bytes| node.keeper.receive(bytes, now));
@@ -184,10 +328,7 @@ fn replayed_and_forged_datagrams_change_nothing() {
 
 #[test]
 fn greetings_and_members_are_bounded_and_a_wrong_key_is_reported_once() {
-    let mut island = Island::with_settings(
-        crate::support::island::settings(0),
-        group_of(MAX_DEVICES + 2, 1),
-    );
+    let mut island = Island::with_settings(settings(0), group_of(MAX_DEVICES + 2, 1));
     island.run(4.0);
     assert_eq!(
         island
@@ -197,27 +338,14 @@ fn greetings_and_members_are_bounded_and_a_wrong_key_is_reported_once() {
             .count(),
         1
     );
-    let hello = Envelope {
-        sender: 1,
-        receiver: 0,
-        counter: 1,
-        ticket: 0,
-        message: Message::Hello { nonce: 0 },
-    };
     assert!(
         (10..=20).contains(
             &(0..1000)
-                .filter_map(|_| island.deliver(0, &hello.seal(&key())))
+                .filter_map(|_| island.deliver(0, &hello(1).seal(&key())))
                 .count()
         )
     );
-    let from_many = (2..1000).map(|sender| {
-        Envelope {
-            sender,
-            ..hello.clone()
-        }
-        .seal(&key())
-    });
+    let from_many = (2..1000).map(|sender| hello(sender).seal(&key()));
     assert_eq!(
         from_many
             .filter_map(|hello| island.deliver(0, &hello))
@@ -226,7 +354,7 @@ fn greetings_and_members_are_bounded_and_a_wrong_key_is_reported_once() {
     );
     assert_eq!(
         (0..10)
-            .filter_map(|_| island.deliver(0, &hello.seal(&Key::default())))
+            .filter_map(|_| island.deliver(0, &hello(1).seal(&Key::default())))
             .count(),
         0
     );
@@ -239,79 +367,4 @@ fn greetings_and_members_are_bounded_and_a_wrong_key_is_reported_once() {
             .count(),
         1
     );
-}
-
-#[test]
-fn only_loopback_does_without_a_key() {
-    assert!(socket::resolve("localhost", 1, None).is_ok());
-    assert!(socket::resolve("0.0.0.0", 1, None).is_err_and(|why| why.contains("key-file")));
-}
-
-fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{text}")
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect()
-}
-
-#[test]
-fn a_key_file_gives_one_key_however_it_was_saved() {
-    let (folder, secret) = (tempfile::tempdir().unwrap(), "0123456789abcdef0123");
-    let path = folder.path().join("key");
-    for bytes in [
-        secret.into(),
-        format!("\u{feff} {secret}\r\n\n").into_bytes(),
-        utf16(&format!("{secret}\r\n")),
-    ] {
-        fs::write(&path, bytes).unwrap();
-        assert_eq!(key_file::read(&path).unwrap().0, secret.as_bytes());
-    }
-    fs::write(&path, "short\n").unwrap();
-    assert!(key_file::read(&path).is_err_and(|why| why.contains("keygen")));
-}
-
-#[test]
-fn a_state_file_of_version_one_opens_and_a_damaged_one_is_kept() {
-    const SAVED: &str = include_str!("../data/state-v1.json");
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("state.json");
-    assert_eq!(state_file::load(&path), Ok(None));
-    fs::write(&path, utf16(SAVED)).unwrap();
-    let outcome = state_file::load(&path).unwrap().unwrap();
-    assert_eq!(outcome.correction("kitchen").unwrap().delay, 183_250_417);
-    assert_eq!(state_file::save(&path, &outcome).unwrap(), None);
-    assert_eq!(fs::read_to_string(&path).unwrap(), SAVED);
-
-    for damaged in [
-        &SAVED[..200],
-        "",
-        &SAVED.replace("\"version\": 1", "\"version\": 2"),
-        &SAVED.replace("183250417", "-5"),
-    ] {
-        fs::write(&path, damaged).unwrap();
-        assert!(state_file::load(&path).is_err());
-        let kept = state_file::save(&path, &outcome).unwrap().unwrap();
-        assert_eq!(
-            (
-                fs::read_to_string(kept).unwrap().as_str(),
-                state_file::load(&path)
-            ),
-            (damaged, Ok(Some(outcome.clone())))
-        );
-    }
-}
-
-#[test]
-fn distances_are_read_or_refused_by_name() {
-    let between = ["living room".to_owned(), "hall-2".to_owned()];
-    assert_eq!(
-        Distance::parse_list(" living room : hall-2 = 3.5 m,"),
-        Ok(vec![Distance {
-            between,
-            metres: 3.5
-        }])
-    );
-    for bad in ["a:b=3,5", "a-b=3", "a:b=-1", "a:b=nan"] {
-        assert!(Distance::parse_list(bad).is_err_and(|why| why.contains("NAME:NAME=METRES")));
-    }
 }

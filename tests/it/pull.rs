@@ -75,8 +75,8 @@ fn seek_and_pause_hold() {
         settle(&pipeline, gst::State::Playing);
         let last_three = base_time(&pipeline) + (1700 - 450) * MS;
         stop_at_end(&pipeline);
-        assert_ticks(&speaker.ticks(), after_seek, 3);
-        assert_ticks(&speaker.ticks(), last_three, 3);
+        assert_stretch(&speaker.ticks(), after_seek, 3);
+        assert_stretch(&speaker.ticks(), last_three, 3);
     }
 }
 
@@ -84,15 +84,18 @@ fn seek_and_pause_hold() {
 fn what_cannot_be_pulled_is_pushed() {
     let folder = tempfile::tempdir().unwrap();
     let [file, ..] = sources(&folder);
-    for source in [
-        format!("{TICKS} duration=300000000 ! queue"),
-        format!("{file} ! audioconvert ! audio/x-raw,format=S16LE"),
+    for (source, count) in [
+        (format!("{TICKS} duration=300000000 ! queue"), 3),
+        (
+            format!("{file} ! audioconvert ! audio/x-raw,format=S16LE"),
+            20,
+        ),
     ] {
         let speaker = Speaker::new(0.0);
         let pipeline = pulling(&source, &speaker);
         let base = start(&pipeline);
         assert_eq!(mode(&pipeline), gst::PadMode::Push);
         stop_at_end(&pipeline);
-        assert_ticks(&speaker.ticks(), base, 3);
+        assert_ticks(&speaker.ticks(), base, count);
     }
 }

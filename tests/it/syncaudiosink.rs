@@ -6,7 +6,7 @@ use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::device::Fault;
 
 use crate::support::speaker::*;
-use crate::support::{MS, SECOND, finish, init, launch, run, time, wait_until};
+use crate::support::{MS, SECOND, finish, init, launch, log, run, time, wait_until};
 
 #[test]
 fn two_cards_play_each_tick_at_its_time_and_drain_at_the_end() {
@@ -84,12 +84,9 @@ fn pause_seek_and_rate_keep_the_timing() {
     for (rate, first_tick) in [(1.0, 30 * MS), (2.0, 15 * MS)] {
         let (from, to) = (time(20 * SECOND + 170 * MS), gst::ClockTime::NONE);
         // At twice the speed, this gives the same pulses.
-        pipeline
-            .iterate_sources()
-            .next()
-            .unwrap()
-            .unwrap()
-            .set_property("frequency", 1000.0 / rate);
+        let source = pipeline.iterate_sources().next().unwrap().unwrap();
+        source.set_property("frequency", 1000.0 / rate);
+        source.set_property("interval", (rate * 1e8) as u64);
         pipeline
             .seek(
                 rate,
@@ -107,7 +104,7 @@ fn pause_seek_and_rate_keep_the_timing() {
     pipeline.set_state(gst::State::Null).unwrap();
     checks
         .into_iter()
-        .for_each(|first| assert_ticks(&speaker.ticks(), first, 4));
+        .for_each(|first| assert_stretch(&speaker.ticks(), first, 4));
 }
 
 #[test]
@@ -334,4 +331,58 @@ fn a_thousand_random_state_changes_and_seeks_neither_hang_nor_leak() {
         wait_until("the sink is freed", || sink.upgrade().is_none());
         assert!(speaker.card.open().is_ok());
     }
+}
+
+#[test]
+fn the_log_tells_of_an_underrun_and_a_jump() {
+    log::listen();
+    let speaker = Speaker::new(100.0);
+    let pipeline = launch(&format!("{TICKS} ! {} name=logged", speaker.sink()));
+    let sink = pipeline.by_name("logged").unwrap();
+    start(&pipeline);
+    log::wait_for_story(&sink, &["The device runs with", "Resampling: true"]);
+    sink.set_property("ts-offset", 25 * MS);
+    log::wait_for_story(&sink, &["Jump 1: the audio was -2"]);
+    speaker.card.state().fault = Some(Fault::Underrun);
+    log::wait_for_story(&sink, &["Underrun 1: the device ran dry after"]);
+    settle(&pipeline, gst::State::Null);
+}
+
+#[test]
+fn a_handler_of_the_devices_error_holds_no_other_thread_up() {
+    let speaker = Speaker::new(0.0);
+    let pipeline = launch(&format!(
+        "appsrc name=source format=time ! {}",
+        speaker.sink()
+    ));
+    let source: gst_app::AppSrc = pipeline.by_name("source").unwrap().downcast().unwrap();
+    let caps = "audio/x-raw,format=F32LE,rate=48000,channels=1,layout=interleaved";
+    source.set_caps(Some(&caps.parse().unwrap()));
+    let silence = || gst::Buffer::from_slice([0; 4800]);
+    source.push_buffer(silence()).unwrap();
+    settle(&pipeline, gst::State::Playing);
+    let (entered, has_entered) = std::sync::mpsc::channel();
+    let gate = std::sync::Arc::new(std::sync::Mutex::new(()));
+    let closed = gate.lock().unwrap();
+    let shared = gate.clone();
+    pipeline.bus().unwrap().set_sync_handler(move |_, message| {
+        if message.type_() == gst::MessageType::Error
+            && std::thread::current().name() == Some("syncaudio-watch")
+        {
+            entered.send(()).unwrap();
+            drop(shared.lock());
+        }
+        gst::BusSyncReply::Pass
+    });
+    wait_until("the buffer has been played", || {
+        pipeline.query_position() >= Some(time(20 * MS)) || speaker.tape(0).len() > 48_000
+    });
+    speaker.card.state().fault = Some(Fault::Failed(libc::ENODEV));
+    has_entered
+        .recv_timeout(crate::support::PATIENCE.into())
+        .unwrap();
+    source.push_buffer(silence()).unwrap();
+    assert!(finish(&pipeline).unwrap_err().contains("was unplugged"));
+    drop(closed);
+    settle(&pipeline, gst::State::Null);
 }

@@ -1,14 +1,11 @@
 //! What the subcommands that talk to a group have in common.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Error, Result};
+use anyhow::Result;
 use gst::prelude::*;
-use gstaudiosync::elements::lighthousesync::DEFAULT_PORT;
-use gstaudiosync::group::wire::Key;
-use gstaudiosync::node::socket;
-
+use gstaudiosync::node::enquiry::Enquiry;
+use gstaudiosync::node::{DEFAULT_PORT, key_file, socket};
 use gstaudiosync::report::{files, units};
 use gstaudiosync::system::pipeline;
 
@@ -23,27 +20,38 @@ pub struct Access {
 }
 
 impl Access {
-    /// The server's address, and the key if there is one.
-    pub fn resolve(&self, host: &str) -> Result<(SocketAddr, Option<Key>)> {
-        let (address, key) =
-            socket::resolve(host, self.port, self.key_file.as_deref()).map_err(Error::msg)?;
-        Ok((address, self.key_file.as_ref().map(|_| key)))
+    /// A way to ask the coordinator at `host` about its group.
+    pub fn enquiry(&self, host: &str) -> Result<Enquiry> {
+        let key_file = self.key_file.as_deref();
+        let (address, key) = socket::resolve(host, self.port, key_file)?;
+        if let Some(Err(exposed)) = key_file.map(key_file::check_privacy) {
+            eprintln!("audiosync: {exposed}");
+        }
+        Ok(Enquiry::new(address, key.unwrap_or_default())?)
     }
 
-    pub fn lighthouse(&self, role: &str, address: SocketAddr) -> Result<gst::Element> {
-        let element = pipeline::make("lighthousesync")?;
-        element.set_property_from_str("role", role);
-        element.set_property("address", address.ip().to_string());
-        element.set_property("port", u32::from(address.port()));
+    /// One of the group's elements, for the coordinator at `host`.
+    pub fn element(&self, factory: &str, host: &str) -> Result<gst::Element> {
+        let element = pipeline::make(factory)?;
+        element.set_property("address", host);
+        element.set_property("port", u32::from(self.port));
         element.set_property(
             "key-file",
             self.key_file.as_deref().map(files::location).transpose()?,
         );
         Ok(element)
     }
+
+    /// As messages name the coordinator at `host`.
+    pub fn address(&self, host: &str) -> String {
+        match host.parse() {
+            Ok(ip) => std::net::SocketAddr::new(ip, self.port).to_string(),
+            Err(_) => format!("{host}:{}", self.port),
+        }
+    }
 }
 
-/// A line on one device's correction, from a message of `lighthousesync`.
+/// A line on one device's correction, from an element's message.
 pub fn describe_correction(fields: &gst::StructureRef) -> Option<String> {
     let [delay, uncertainty] = ["correction", "uncertainty"].map(|name| {
         fields

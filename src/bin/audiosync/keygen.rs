@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Result, ensure};
 use gstaudiosync::node::key_file;
 
 /// Make the shared key that a group needs off loopback
@@ -16,7 +16,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let bytes: [u8; 32] = key_file::random().map_err(Error::msg)?;
+    let bytes: [u8; 32] = key_file::random()?;
     let key = bytes.map(|byte| format!("{byte:02x}")).concat() + "\n";
     let Some(path) = &args.output else {
         return crate::print(key);

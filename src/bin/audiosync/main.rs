@@ -10,7 +10,6 @@ mod plot;
 mod serve;
 mod signal;
 mod status;
-mod stream;
 mod units;
 
 use std::io::{self, Write};

@@ -1,31 +1,32 @@
 //! `audiosync serve`
 
-use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Result, ensure};
 use gst::prelude::*;
-use gstaudiosync::node::key_file;
-
-use crate::group::{self, Access};
-use crate::stream::sender::Sender;
-use crate::stream::{self, Codec, Offer};
-use crate::units;
 use gstaudiosync::report::files;
-use gstaudiosync::server::playlist::{self, FRAME_SIZE, Playlist};
+use gstaudiosync::server::playlist::{self, Playlist};
+use gstaudiosync::server::source;
 use gstaudiosync::system::interrupts;
 use gstaudiosync::system::pipeline::{self, Running};
 
-const CHUNKS_A_SECOND: u32 = 50;
+use crate::group::{self, Access};
+use crate::units;
+
 const OPUS_RATE: u32 = 48_000;
-/// The part of the latency that a speaker needs for itself; in the rest, packets can be asked for again.
-const SPEAKER_LATENCY_MS: u32 = 400;
-/// From the first speaker's arrival to the music, so that it hears the start.
-const PRELUDE: gst::ClockTime = gst::ClockTime::SECOND;
-/// After the last track, beyond the latency: the longest correction.
-const CODA: gst::ClockTime = gst::ClockTime::from_mseconds(2500);
+/// From the first speaker's arrival to the music, so that others who start with it hear the start.
+const PRELUDE: Duration = Duration::from_millis(800);
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Codec {
+    /// 24-bit PCM, about 2.4 Mbit/s for each speaker
+    Lossless,
+    /// About 0.2 Mbit/s for each speaker
+    Opus,
+}
 
 /// Play files or URLs to a group of speakers, and coordinate it
 ///
@@ -71,97 +72,48 @@ pub struct Args {
     blink_level: f64,
 }
 
-fn coordinator(args: &Args, address: SocketAddr, offer: &Offer) -> Result<gst::Element> {
+fn sink(args: &Args) -> Result<gst::Element> {
     ensure!(
         (0.0..=1.0).contains(&args.blink_level),
         "--blink-level must be from 0 to 1"
     );
-    let element = args.access.lighthouse("coordinator", address)?;
-    element.set_property("node-name", format!("server-{:x}", offer.session));
-    element.set_property("info", serde_json::to_string(offer)?);
-    element.set_property("group-size", args.group_size);
-    element.set_property("live-latency", args.latency);
-    element.set_property(
+    ensure!(
+        (600_000_000..=10_000_000_000).contains(&args.latency),
+        "--latency must be from 600ms to 10s"
+    );
+    let is_opus = args.codec == Codec::Opus;
+    ensure!(
+        !is_opus || args.rate.is_none_or(|rate| rate == OPUS_RATE),
+        "Opus runs at {OPUS_RATE} Hz; leave out --rate"
+    );
+    let sink = args.access.element("lighthousesink", &args.address)?;
+    // No speaker on this machine is then taken for the coordinator's own.
+    sink.set_property("node-name", format!("server-{}", std::process::id()));
+    sink.set_property_from_str("codec", if is_opus { "opus" } else { "lossless" });
+    sink.set_property("group-size", args.group_size);
+    sink.set_property("live-latency", args.latency);
+    sink.set_property(
         "state-file",
         args.state_file
             .as_deref()
             .map(files::location)
             .transpose()?,
     );
-    element.set_property_from_str("align", &args.align);
-    element.set_property("listener", &args.listener);
-    element.set_property("distances", &args.distances);
-    element.set_property("blink-level", args.blink_level);
-    Ok(element)
+    sink.set_property_from_str("align", &args.align);
+    sink.set_property("listener", &args.listener);
+    sink.set_property("distances", &args.distances);
+    sink.set_property("blink-level", args.blink_level);
+    Ok(sink)
 }
 
-/// What the feeding thread is told.
-#[derive(Default)]
-struct Cues {
-    start: AtomicBool,
-    stop: AtomicBool,
-}
-
-/// Sends silence, then the playlist, then silence until all have played it. Each frame leaves at its time.
-fn feed(
-    playlist: &mut Playlist,
-    audio: &gst_app::AppSrc,
-    offer: &Offer,
-    latency: gst::ClockTime,
-    cues: &Cues,
-) {
-    let (clock, zero) = (
-        gst::SystemClock::obtain(),
-        gst::ClockTime::from_nseconds(offer.zero as u64),
-    );
-    let frames = offer.rate / CHUNKS_A_SECOND;
-    let time_of = |chunk: u64| {
-        gst::ClockTime::SECOND
-            .mul_div_ceil(chunk * u64::from(frames), offer.rate.into())
-            .unwrap_or_default()
-    };
-    let (mut starts, mut ends) = (None, None);
-    for (time, next) in (0..).map(|chunk| (time_of(chunk), time_of(chunk + 1))) {
-        if cues.stop.load(Ordering::Relaxed) || ends.is_some_and(|end| time > end) {
-            return;
-        }
-        let _ = clock.new_single_shot_id(zero + time).wait();
-        starts = starts.or(cues.start.load(Ordering::Relaxed).then_some(time + PRELUDE));
-        let mut music = None;
-        if ends.is_none() && starts.is_some_and(|start| time >= start) {
-            // A slow source may use up a little of the latency; after that, silence keeps the time.
-            music = playlist.read(
-                frames as usize,
-                (zero + time + latency / 8).saturating_sub(clock.time()),
-            );
-            ends = music.is_none().then_some(time + latency + CODA);
-        }
-        let mut buffer = gst::Buffer::from_mut_slice(
-            music.unwrap_or_else(|| vec![0; frames as usize * FRAME_SIZE]),
-        );
-        buffer.make_mut().set_pts(time);
-        buffer.make_mut().set_duration(next - time);
-        // A failure comes as a message.
-        let _ = audio.push_buffer(buffer);
-    }
-}
-
-fn react(fields: &gst::StructureRef, sender: &mut Sender, cues: &Cues) -> Result<()> {
+fn print_news(fields: &gst::StructureRef) -> Result<()> {
+    let text = |field: &str| fields.get::<&str>(field);
     match fields.name().as_str() {
-        "lighthouse-joined" => {
-            let (name, host) = (fields.get("name")?, fields.get::<&str>("address")?);
-            if let Ok(subscription) = serde_json::from_str(fields.get("info")?)
-                && sender.add(name, host.parse()?, &subscription)?
-            {
-                eprintln!("{name} has joined from {host}");
-                cues.start.store(true, Ordering::Relaxed);
-            }
+        "lighthouse-subscribed" => {
+            eprintln!("{} has joined from {}", text("name")?, text("address")?)
         }
-        "lighthouse-left" => {
-            eprintln!("{} has left", fields.get::<&str>("name")?);
-            sender.remove(fields.get("name")?);
-        }
-        "lighthouse-round" => eprintln!("Calibrating: a {} round", fields.get::<&str>("kind")?),
+        "lighthouse-left" => eprintln!("{} has left", text("name")?),
+        "lighthouse-round" => eprintln!("Calibrating: a {} round", text("kind")?),
         "lighthouse-result" => {
             let speakers = fields.get::<gst::ArrayRef>("speakers")?;
             let lines = speakers.iter().filter_map(|speaker| {
@@ -175,68 +127,45 @@ fn react(fields: &gst::StructureRef, sender: &mut Sender, cues: &Cues) -> Result
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let latency = gst::ClockTime::from_nseconds(args.latency.min(u64::MAX - 1));
-    ensure!(
-        (600..=10_000).contains(&latency.mseconds()),
-        "--latency must be from 600ms to 10s"
-    );
-    ensure!(
-        args.codec != Codec::Opus || args.rate.is_none_or(|rate| rate == OPUS_RATE),
-        "Opus runs at {OPUS_RATE} Hz; leave out --rate"
-    );
-    let (address, key) = args.access.resolve(&args.address)?;
-    let uris = args
-        .uris
-        .iter()
-        .map(|uri| playlist::uri(uri))
-        .collect::<Result<_>>()?;
-    let mut playlist = Playlist::open(
-        uris,
-        if args.codec == Codec::Opus {
-            Some(OPUS_RATE)
-        } else {
-            args.rate
-        },
-        args.repeat,
-    )?;
-
-    let offer = Offer {
-        session: key_file::random_id().map_err(Error::msg)?,
-        codec: args.codec,
-        rate: playlist.rate,
-        // A coordinator's time is the system clock's.
-        zero: gst::SystemClock::obtain().time().nseconds() as i64,
-        patience: latency.mseconds() as u32 - SPEAKER_LATENCY_MS,
-    };
+    let sink = sink(args)?;
+    let uris = args.uris.iter().map(|uri| playlist::uri(uri));
+    let rate = args
+        .rate
+        .or((args.codec == Codec::Opus).then_some(OPUS_RATE));
+    let playlist = Playlist::open(uris.collect::<Result<_>>()?, rate, args.repeat)?;
+    let playlist = Arc::new(Mutex::new(playlist));
     let pipeline = gst::Pipeline::new();
-    pipeline.add(&coordinator(args, address, &offer)?)?;
-    let running = Running::start(&pipeline);
-    let mut sender = Sender::start(offer, stream::address_beside(address), key)?;
+    pipeline::chain(&pipeline, &[&source::make(playlist.clone()), &sink])?;
+    let running = Running::pause(&pipeline);
+    running.check_start()?;
+    let address = args.access.address(&args.address);
     eprintln!("Listening on {address}; the music starts with the first speaker.");
 
     interrupts::catch()?;
-    let (cues, audio) = (Cues::default(), sender.audio.clone());
-    std::thread::scope(|scope| {
-        let feeder = scope.spawn(|| feed(&mut playlist, &audio, &offer, latency, &cues));
-        let outcome: Result<()> = running.watch(|message| {
-            pipeline::report_warning(message);
-            message
-                .and_then(|message| message.structure())
-                .map_or(Ok(()), |fields| react(fields, &mut sender, &cues))?;
-            sender.check()?;
-            Ok(if feeder.is_finished() || interrupts::came() {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        });
-        cues.stop.store(true, Ordering::Relaxed);
-        outcome
+    let mut first_speaker: Option<Instant> = None;
+    let mut is_playing = false;
+    running.watch(|message| -> Result<_> {
+        pipeline::report_warning(message);
+        if let Some(fields) = message.and_then(|message| message.structure()) {
+            print_news(fields)?;
+            first_speaker =
+                first_speaker.or((fields.name() == "lighthouse-subscribed").then(Instant::now));
+        }
+        if !is_playing && first_speaker.is_some_and(|joined| joined.elapsed() >= PRELUDE) {
+            is_playing = true;
+            running.play();
+        }
+        Ok(if interrupts::came() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
     })?;
+    drop(running);
+    let failures = playlist.lock().unwrap().failures;
     ensure!(
-        playlist.failures == 0,
-        "{} of the tracks could not be played",
-        playlist.failures
+        failures == 0,
+        "{failures} of the tracks could not be played"
     );
     Ok(())
 }

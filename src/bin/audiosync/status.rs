@@ -3,9 +3,8 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Result, ensure};
 use gstaudiosync::group::messages::{Entry, Roster};
-use gstaudiosync::node::enquiry::Enquiry;
 
 use crate::group::Access;
 use gstaudiosync::report::units;
@@ -19,18 +18,13 @@ pub struct Args {
     access: Access,
 }
 
-fn connect(args: &Args) -> Result<Enquiry> {
-    let (address, key) = args.access.resolve(&args.server)?;
-    Enquiry::new(address, key.unwrap_or_default()).map_err(Error::msg)
-}
-
 fn cells(entry: &Entry) -> [String; 6] {
     let correction = entry.correction.map(|correction| {
         let flight = if correction.includes_flight { " *" } else { "" };
         format!(
             "{} ± {}{flight}",
-            units::show(correction.delay as f64),
-            units::show(correction.uncertainty as f64)
+            units::show(correction.delay.nanos() as f64),
+            units::show(correction.uncertainty.nanos() as f64)
         )
     });
     let has = [(entry.speaker, "speaker"), (entry.microphone, "mic")]
@@ -43,9 +37,11 @@ fn cells(entry: &Entry) -> [String; 6] {
         entry
             .nearest
             .as_ref()
-            .map(|(other, metres)| format!("{metres:.2} m to {other}")),
-        entry.sink.map(|(error, _)| units::show(error as f64)),
-        entry.sink.map(|(_, ppm)| format!("{ppm:+.1}")),
+            .map(|other| format!("{:.2} m to {}", other.metres, other.name)),
+        entry
+            .sink
+            .map(|sink| units::show(sink.timing_error.nanos() as f64)),
+        entry.sink.map(|sink| format!("{:+.1}", sink.ppm)),
     ]
     .map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
 }
@@ -95,17 +91,17 @@ fn table(roster: &Roster) -> Result<String> {
 }
 
 pub fn show(args: &Args) -> Result<()> {
-    crate::print(table(&connect(args)?.roster(None).map_err(Error::msg)?)?)
+    crate::print(table(&args.access.enquiry(&args.server)?.roster(None)?)?)
 }
 
 pub fn calibrate(args: &Args) -> Result<()> {
-    let mut enquiry = connect(args)?;
-    let mut roster = enquiry.roster(None).map_err(Error::msg)?;
+    let mut enquiry = args.access.enquiry(&args.server)?;
+    let mut roster = enquiry.roster(None)?;
     let before = roster.calibrations;
     eprintln!("Calibrating; keep the room quiet.");
     while roster.calibrations == before {
         std::thread::sleep(Duration::from_millis(200));
-        roster = enquiry.roster(Some(before)).map_err(Error::msg)?;
+        roster = enquiry.roster(Some(before))?;
     }
     crate::print(table(&roster)?)?;
     ensure!(

@@ -4,14 +4,18 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use super::tape::Tape;
 use crate::dsp::pcm;
 use crate::dsp::random::Random;
-use crate::dsp::sinc::{self, Sinc};
 use crate::playout::device::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
 use crate::system::monotonic;
-use crate::timing::Line;
+use crate::timing::{Line, LocalTime};
+
+/// Seconds that a tape in a file holds.
+const FILED_TAPE: f64 = 60.0;
 
 static PLUGGED_IN: Mutex<BTreeMap<String, Card>> = Mutex::new(BTreeMap::new());
 
@@ -66,15 +70,16 @@ pub struct State {
     head: u64,
     /// Written before the start.
     waiting: Vec<f64>,
-    /// Interleaved, and a ring by the crystal's count.
-    tape: Vec<f64>,
+    /// By the crystal's count. Present once it has been set up.
+    tape: Option<Arc<Tape>>,
+    tape_file: Option<PathBuf>,
     bytes: Vec<u8>,
     decoded: Vec<f64>,
 }
 
 impl State {
     pub fn time(&self) -> f64 {
-        self.now.unwrap_or_else(monotonic::now)
+        self.now.unwrap_or_else(|| monotonic::now().seconds())
     }
 
     fn channels(&self) -> usize {
@@ -93,6 +98,9 @@ impl State {
             y: self.crystal.at(now),
             slope: self.nominal_rate() * (1.0 + ppm * 1e-6),
         };
+        self.tape
+            .iter()
+            .for_each(|tape| tape.set_air(self.in_the_air()));
     }
 
     /// The tape's frame number as a function of when it is in the air.
@@ -103,59 +111,34 @@ impl State {
         }
     }
 
-    /// One channel of the tape: silent where nothing was played or the tape has run over.
-    pub fn played(&self, channel: usize, frames: std::ops::Range<i64>) -> Vec<f64> {
-        let length = (self.tape.len() / self.channels()) as i64;
-        let kept = (self.head as i64 - length).max(0)..self.head as i64;
-        let sample = |frame: i64| self.tape[(frame % length) as usize * self.channels() + channel];
-        frames
-            .map(|frame| {
-                if kept.contains(&frame) {
-                    sample(frame)
-                } else {
-                    0.0
-                }
-            })
-            .collect()
+    pub fn tape(&self) -> Option<Arc<Tape>> {
+        self.tape.clone()
     }
 
-    /// Fills `sound` with what is in the air from `start` on, every `step` seconds.
-    pub fn listen(&self, channel: usize, start: f64, step: f64, sound: &mut [f32]) {
-        let air = self.in_the_air();
-        let first = air.at(start) as i64 - sinc::TAPS as i64;
-        let last = air.at(start + step * sound.len() as f64) as i64 + sinc::TAPS as i64;
-        let played: Vec<f32> = self
-            .played(channel, first..last)
-            .iter()
-            .map(|&x| x as f32)
-            .collect();
-        Sinc::default().read(
-            &played,
-            air.at(start) - first as f64,
-            step * air.slope,
-            sound,
-        );
+    /// One channel of the tape.
+    pub fn played(&self, channel: usize, frames: std::ops::Range<i64>) -> Vec<f64> {
+        match &self.tape {
+            Some(tape) => tape.played(channel, frames),
+            None => frames.map(|_| 0.0).collect(),
+        }
     }
 
     fn count(&self) -> u64 {
         self.crystal.at(self.time()) as u64
     }
 
-    fn record(&mut self, frame: u64, samples: impl Iterator<Item = f64>) {
-        let length = self.tape.len();
-        let mut at = (frame * self.channels() as u64 % length as u64) as usize;
-        for sample in samples {
-            self.tape[at] = sample;
-            at = if at + 1 == length { 0 } else { at + 1 };
+    /// Writes interleaved samples to the tape, from the head on.
+    fn record(&mut self, samples: impl ExactSizeIterator<Item = f64>) {
+        let frames = (samples.len() / self.channels()) as u64;
+        if let Some(tape) = &self.tape {
+            tape.record(self.head, samples.take(tape.length() * tape.channels()));
         }
+        self.set_head(self.head + frames);
     }
 
-    fn silence(&mut self, frames: std::ops::Range<u64>) {
-        let samples = frames.end.saturating_sub(frames.start) as usize * self.channels();
-        self.record(
-            frames.start,
-            std::iter::repeat_n(0.0, samples.min(self.tape.len())),
-        );
+    fn set_head(&mut self, head: u64) {
+        self.head = head;
+        self.tape.iter().for_each(|tape| tape.set_head(head));
     }
 
     fn check(&mut self) -> Result<Format, Fault> {
@@ -187,7 +170,8 @@ impl Card {
             started: None,
             head: 0,
             waiting: Vec::new(),
-            tape: Vec::new(),
+            tape: None,
+            tape_file: None,
             bytes: Vec::new(),
             decoded: Vec::new(),
         })))
@@ -223,22 +207,32 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
         tape: 1.0,
         ..Model::default()
     };
-    for setting in description.split(',').filter(|setting| !setting.is_empty()) {
-        match setting
-            .split_once('=')
-            .map(|(name, value)| (name, value.parse::<f64>()))
-        {
-            Some(("ppm", Ok(ppm @ -1e4..=1e4))) => model.ppm = ppm,
-            Some(("jitter-us", Ok(jitter @ 0.0..=1e4))) => model.jitter = jitter * 1e-6,
-            Some(("granule", Ok(frames @ 1.0..=1024.0))) => model.granule = frames as u64,
+    let mut tape_file = None;
+    for (name, text) in settings(description) {
+        match (name, text.parse::<f64>()) {
+            ("ppm", Ok(ppm @ -1e4..=1e4)) => model.ppm = ppm,
+            ("jitter-us", Ok(jitter @ 0.0..=1e4)) => model.jitter = jitter * 1e-6,
+            ("granule", Ok(frames @ 1.0..=1024.0)) => model.granule = frames as u64,
+            ("latency-ms", Ok(latency @ 0.0..=1e4)) => model.hidden_latency = latency * 1e-3,
+            ("tape", _) if !text.is_empty() => {
+                Tape::check_replaceable(tape_file.insert(PathBuf::from(text)))?;
+                model.tape = FILED_TAPE;
+            }
             _ => {
-                return Err(io::Error::other(
-                    "a simulated card takes ppm=, jitter-us= and granule=",
-                ));
+                let known = "ppm=, jitter-us=, granule=, latency-ms= and tape=";
+                return Err(io::Error::other(format!("a simulated card takes {known}")));
             }
         }
     }
-    Card::new(model).open()
+    let card = Card::new(model);
+    card.state().tape_file = tape_file;
+    card.open()
+}
+
+/// The names and values in a list such as `ppm=100,jitter-us=50`.
+pub fn settings(description: &str) -> impl Iterator<Item = (&str, &str)> {
+    let settings = description.split(',').filter(|setting| !setting.is_empty());
+    settings.map(|setting| setting.split_once('=').unwrap_or((setting, "")))
 }
 
 pub struct OpenCard(Card);
@@ -267,7 +261,8 @@ impl Device for OpenCard {
             .map(|format| (format.rate, format.channels));
         if before != Some((wanted.rate, wanted.channels)) {
             let frames = (state.model.tape * f64::from(wanted.rate)) as usize + wanted.buffer;
-            state.tape = vec![0.0; frames * wanted.channels];
+            let tape = Tape::new(frames, wanted.channels, state.tape_file.as_deref())?;
+            state.tape = Some(Arc::new(tape));
             let (x, y) = (state.time(), state.random.between(0.0, 1.0));
             (state.crystal, state.head, state.started) = (Line { x, y, slope: 0.0 }, 0, None);
             let ppm = state.model.ppm;
@@ -283,14 +278,15 @@ impl Device for OpenCard {
         })
     }
 
-    fn now(&self) -> f64 {
-        self.0.state().time()
+    fn now(&self) -> LocalTime {
+        LocalTime::from_seconds(self.0.state().time())
     }
 
     fn reset(&mut self) -> Result<(), Fault> {
         let mut state = self.0.state();
         if state.started.take().is_some() {
-            state.head = state.head.min(state.count());
+            let played = state.head.min(state.count());
+            state.set_head(played);
         }
         state.waiting.clear();
         state
@@ -302,10 +298,11 @@ impl Device for OpenCard {
     fn start(&mut self) -> Result<(), Fault> {
         let state = &mut *self.0.state();
         let (channels, count) = (state.check()?.channels, state.count());
-        state.silence(state.head..count);
+        let idle = count.saturating_sub(state.head) as usize;
+        state.record(std::iter::repeat_n(0.0, idle * channels));
         let waiting = std::mem::take(&mut state.waiting);
-        state.record(count, waiting.iter().copied());
-        (state.started, state.head) = (Some(count), count + (waiting.len() / channels) as u64);
+        state.record(waiting.iter().copied());
+        state.started = Some(count);
         state.waiting = waiting;
         Ok(())
     }
@@ -320,7 +317,7 @@ impl Device for OpenCard {
         let extra =
             (beyond * state.crystal.slope).round() as i64 + std::mem::take(&mut state.glitch);
         Ok(Status {
-            time,
+            time: LocalTime::from_seconds(time),
             delay: queued as i64 + extra,
             room: format.buffer.saturating_sub(queued),
         })
@@ -337,8 +334,8 @@ impl Device for OpenCard {
         }
         let mut decoded = std::mem::take(&mut state.decoded);
         pcm::decode(format.sample, bytes, &mut decoded);
-        state.record(state.head, decoded.drain(..));
-        (state.decoded, state.head) = (decoded, state.head + frames as u64);
+        state.record(decoded.drain(..));
+        state.decoded = decoded;
         Ok(())
     }
 }

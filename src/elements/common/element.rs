@@ -1,10 +1,11 @@
 //! Small things that every element needs.
 
+use std::panic::AssertUnwindSafe;
+
 use gst::glib;
 use gst::prelude::*;
 
-use crate::system::monotonic;
-use crate::timing::ClockTracker;
+use crate::timing::{PipelineTime, Span};
 
 pub const AUTHOR: &str = "The audiosync developers";
 
@@ -82,15 +83,62 @@ pub fn signed(time: gst::ClockTime) -> i64 {
     time.nseconds().try_into().unwrap_or(i64::MAX)
 }
 
-/// Gives `tracker` a reading of `clock`.
-pub fn read_clock(clock: &gst::Clock, tracker: &mut ClockTracker) {
-    // The first reading after a sleep is slow, with cold caches.
-    let [first, second] =
-        [(); 2].map(|()| (monotonic::now(), signed(clock.time()), monotonic::now()));
-    let (before, time, after) = if first.2 - first.0 < second.2 - second.0 {
-        first
-    } else {
-        second
+pub fn span(time: gst::ClockTime) -> Span {
+    Span::from_nanos(signed(time))
+}
+
+/// Zero if it is negative.
+pub fn clock_time(span: Span) -> gst::ClockTime {
+    gst::ClockTime::from_nseconds(span.nanos().max(0) as u64)
+}
+
+/// A clock's reading, or a base time.
+pub fn instant(time: gst::ClockTime) -> PipelineTime {
+    PipelineTime::from_nanos(signed(time))
+}
+
+/// The pipeline that `element` is in, or else the element itself.
+pub fn top_level(element: &gst::Element) -> gst::Element {
+    let parent = |element: &gst::Element| element.parent().and_downcast();
+    let ancestors = std::iter::successors(Some(element.clone()), parent);
+    ancestors.last().unwrap_or_else(|| element.clone())
+}
+
+/// Every sink in the pipeline that `element` is in.
+pub fn sinks_beside(element: &gst::Element) -> Vec<gst_base::BaseSink> {
+    let Ok(pipeline) = top_level(element).downcast::<gst::Bin>() else {
+        return Vec::new();
     };
-    tracker.update(before, time, after);
+    let elements = pipeline.iterate_recurse().into_iter().flatten();
+    elements
+        .filter_map(|element| element.downcast().ok())
+        .collect()
+}
+
+/// Runs `work` for an element from a thread or a callback. A panic becomes the element's error.
+pub fn guarded<T>(element: &impl IsA<gst::Element>, work: impl FnOnce() -> T) -> Option<T> {
+    let element = element.as_ref();
+    let report =
+        |panic| gst::subclass::post_panic_error_message(element, element.upcast_ref(), Some(panic));
+    std::panic::catch_unwind(AssertUnwindSafe(work))
+        .map_err(report)
+        .ok()
+}
+
+pub fn debug_category(name: &str, description: &str) -> gst::DebugCategory {
+    gst::DebugCategory::new(name, gst::DebugColorFlags::empty(), Some(description))
+}
+
+/// Fails with advice if the pipeline has no clock that can be followed exactly.
+pub fn check_clock(element: &gst::Element) -> Result<(), gst::StateChangeError> {
+    let problem = match element.clock() {
+        None => "The pipeline has no clock; let it choose one, or set one",
+        // Such a clock moves a buffer at a time.
+        Some(clock) if clock.type_().name() == "GstAudioClock" && clock.name().contains("Src") => {
+            "The pipeline runs by an audio source's clock, which is too coarse; set provide-clock=false on the source"
+        }
+        Some(_) => return Ok(()),
+    };
+    gst::element_error!(element, gst::CoreError::Clock, ("{problem}"));
+    Err(gst::StateChangeError)
 }

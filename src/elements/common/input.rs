@@ -17,6 +17,17 @@ pub enum Unplayable {
     Unreadable(#[from] gst::glib::BoolError),
 }
 
+impl Unplayable {
+    pub fn report(self, element: &gst::Element) -> gst::FlowError {
+        gst::element_error!(
+            element,
+            gst::StreamError::Format,
+            ("Cannot play the audio: {self}")
+        );
+        gst::FlowError::Error
+    }
+}
+
 /// A property that follows a control source.
 pub struct Timeline {
     pub binding: gst::ControlBinding,
@@ -55,13 +66,19 @@ impl Input {
         self.position = Default::default();
     }
 
-    /// The stamp of the last chunk, going by the frames before it.
-    pub fn counted_stamp(&self, chunk: &Chunk) -> Stamp {
+    /// Like [`Self::chunk`], where audio without timestamps is stamped by the frames before it.
+    pub fn stamped_chunk(
+        &mut self,
+        buffer: &gst::Buffer,
+        segment: Option<&Segment>,
+    ) -> Result<Chunk, Unplayable> {
+        let mut chunk = self.chunk(buffer, segment, &[])?;
         let (pts, frames) = self.position;
         let first = frames - (chunk.samples.len() / self.route.len()) as u64;
         let time =
             element::signed(pts.saturating_add(frame_time(first, self.reader.info().rate())));
-        Stamp { pts: time, time }
+        chunk.stamp.get_or_insert(Stamp { pts: time, time });
+        Ok(chunk)
     }
 
     /// Without a `segment`, upstream counts in bytes and its timestamps mean nothing.

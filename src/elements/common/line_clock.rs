@@ -6,10 +6,9 @@ use gst::glib;
 use gst::subclass::prelude::*;
 
 use crate::system::monotonic;
-use crate::timing::ClockEstimate;
+use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
-/// Seconds.
-const SETBACK_PATIENCE: f64 = 0.06;
+const SETBACK_PATIENCE: Span = Span::from_millis(60);
 
 /// Gives the latest estimate, if it has one.
 pub type Source = Box<dyn Fn() -> Option<ClockEstimate> + Send>;
@@ -48,7 +47,7 @@ impl LineClock {
     }
 
     pub fn has_been_read(&self) -> bool {
-        self.imp().0.lock().unwrap().shown > 0
+        self.imp().0.lock().unwrap().shown.nanos() > 0
     }
 
     pub fn estimate(&self) -> ClockEstimate {
@@ -59,15 +58,14 @@ impl LineClock {
 struct State {
     source: Option<Source>,
     estimate: ClockEstimate,
-    shown: i64,
-    /// Local time.
-    waits_until: f64,
+    shown: PipelineTime,
+    waits_until: LocalTime,
 }
 
 impl State {
-    fn is_waiting(&mut self, now: f64) -> bool {
+    fn is_waiting(&mut self, now: LocalTime) -> bool {
         if self.estimate.at(now) < self.shown {
-            self.waits_until = 0.0;
+            self.waits_until = LocalTime::LONG_AGO;
         }
         now < self.waits_until
     }
@@ -94,8 +92,8 @@ impl ObjectSubclass for Imp {
         Self(Mutex::new(State {
             source: None,
             estimate: monotonic::system_clock(),
-            shown: 0,
-            waits_until: 0.0,
+            shown: PipelineTime::default(),
+            waits_until: LocalTime::LONG_AGO,
         }))
     }
 }
@@ -111,6 +109,6 @@ impl ClockImpl for Imp {
         if !state.is_waiting(now) {
             state.shown = estimate.at(now).max(state.shown);
         }
-        gst::ClockTime::from_nseconds(state.shown as u64)
+        gst::ClockTime::from_nseconds(state.shown.nanos() as u64)
     }
 }

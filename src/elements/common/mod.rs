@@ -1,6 +1,10 @@
 //! What the elements share.
 
+pub mod announce;
 pub mod audio;
+pub mod clock_watch;
 pub mod element;
+pub mod group_settings;
 pub mod input;
 pub mod line_clock;
+pub mod speaker;

@@ -1,182 +1,152 @@
-use std::sync::{Arc, Condvar, Mutex};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::announce;
-use super::microphone::{Listening, Microphone};
 use super::music::Music;
-use super::node::Node;
-use super::properties::Settings;
-use crate::dsp::pcm;
-use crate::elements::common::audio;
-use crate::elements::common::element::{self, AUTHOR};
-use crate::elements::common::line_clock::LineClock;
-use crate::group::MS;
+use super::placing::{self, START_DELAY};
+use crate::elements::common::element::{self, AUTHOR, clock_time, instant};
+use crate::elements::common::group_settings::{self, Error, MAX_LIVE_LATENCY, Role, Settings};
+use crate::elements::common::speaker::{Microphone, RING, Speaker};
+use crate::elements::common::{announce, audio};
+use crate::group::keeper::{self, TimeSource};
+use crate::node::GroupClock;
+use crate::node::events::Event;
 use crate::system::monotonic;
+use crate::timing::Span;
 
-pub(super) static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
-    gst::DebugCategory::new(
-        "lighthousesync",
-        gst::DebugColorFlags::empty(),
-        Some("Group playback and calibration"),
-    )
-});
+static CAT: Lazy<gst::DebugCategory> =
+    Lazy::new(|| element::debug_category("lighthousesync", "Group playback and calibration"));
 
-/// From PLAYING to the coordinator's first sample, so that none is lost.
-const START_DELAY: i64 = 700 * MS;
-/// Seconds that a keeper waits for the group's time before it starts without.
-const FIRST_CONTACT: f64 = 1.0;
+/// How long a keeper waits for the group's time before it starts without.
+const FIRST_CONTACT: Span = Span::SECOND;
 
-/// `music` and `listening` may be held while the node's locks are taken, never the other way round.
 pub struct LighthouseSync {
-    pub(super) sinkpad: gst::Pad,
-    pub(super) srcpad: gst::Pad,
-    pub(super) clock: LineClock,
-    pub(super) settings: Mutex<Settings>,
-    pub(super) music: Mutex<Music>,
-    /// Signals any change to `music`.
-    pub(super) progress: Condvar,
-    /// Tags and the like, on their way to the output.
-    pub(super) events: Mutex<Vec<gst::Event>>,
-    pub(super) microphone: Mutex<Microphone>,
-    pub(super) listening: Mutex<Option<Listening>>,
-    node: Mutex<Option<Arc<Node>>>,
+    settings: Mutex<Settings>,
+    speaker: Arc<Speaker>,
+    music: Music,
 }
 
 impl LighthouseSync {
-    /// Present from PAUSED up.
-    pub(super) fn node(&self) -> Option<Arc<Node>> {
-        self.node.lock().unwrap().clone()
+    fn start(&self) -> Result<(), Error> {
+        let element = self.obj();
+        let element: &gst::Element = element.upcast_ref();
+        let settings = self.settings.lock().unwrap().clone();
+        gst::debug!(CAT, imp = self, "Starting with {settings:?}");
+        let node = self.speaker.open(element, &settings, |element, event| {
+            if let Event::Keeper(keeper::Event::Corrected(_)) = event {
+                let _ = element.post_message(gst::message::Latency::builder().src(element).build());
+            }
+        })?;
+        if settings.role == Role::Coordinator {
+            self.settings.lock().unwrap().port = node.address.port();
+            node.coordinate(settings.checked()?, None, self.coordinator_clock(&settings))?;
+        }
+        let (source, patience) = match settings.role {
+            _ if settings.shared_clock => (TimeSource::Shared, Span::ZERO),
+            Role::Coordinator => (TimeSource::Own, FIRST_CONTACT),
+            Role::Keeper => (TimeSource::Network, FIRST_CONTACT),
+        };
+        self.speaker.join(element, node, source, patience, |_| ())
     }
 
-    fn start(&self) -> Result<(), gst::StateChangeError> {
-        let node = self.start_node().map_err(|why| {
-            gst::element_imp_error!(self, gst::ResourceError::Settings, ("Cannot start: {why}"));
-            gst::StateChangeError
-        })?;
-        let deadline = monotonic::now() + FIRST_CONTACT;
-        while !node.shared_clock
-            && node.keeper.lock().unwrap().orders().is_none()
-            && monotonic::now() < deadline
-        {
-            std::thread::sleep(Duration::from_millis(5));
+    fn coordinator_clock(&self, settings: &Settings) -> GroupClock {
+        if !settings.shared_clock {
+            return Box::new(|| Some(monotonic::system_clock().at(monotonic::now()).same_by()));
         }
-        node.keeper.lock().unwrap().clock_in_use = true;
-        let weak = Arc::downgrade(&node);
-        self.clock.follow(Some(Box::new(move || {
-            Some(weak.upgrade()?.keeper.lock().unwrap().clock())
-        })));
-        *self.node.lock().unwrap() = Some(node);
-        *self.music() = Music::default();
-        Ok(())
+        let element = self.obj().downgrade();
+        Box::new(move || Some(instant(element.upgrade()?.clock()?.time()).same_by()))
     }
 
     fn stop(&self) {
-        self.clock.follow(None);
-        let node = self.node.lock().unwrap().take();
-        node.inspect(|node| node.stop());
-        (*self.music(), *self.listening.lock().unwrap()) = Default::default();
-        self.events.lock().unwrap().clear();
+        gst::debug!(CAT, imp = self, "Stopping");
+        self.speaker.leave();
+        self.music.reset();
     }
 
-    fn begin_playing(&self) -> Result<(), gst::StateChangeError> {
-        let node = self.node().ok_or(gst::StateChangeError)?;
-        let problem = match self.obj().clock() {
-            None => Some("The pipeline has no clock; let it choose one, or set one"),
-            // Such a clock moves a buffer at a time.
-            Some(clock)
-                if clock.type_().name() == "GstAudioClock" && clock.name().contains("Src") =>
-            {
-                Some(
-                    "The pipeline runs by an audio source's clock, which is too coarse; set provide-clock=false on the source",
-                )
-            }
-            Some(_) => None,
-        };
-        if let Some(problem) = problem {
-            gst::element_imp_error!(self, gst::CoreError::Clock, ("{problem}"));
-            return Err(gst::StateChangeError);
-        }
-        if let Some((coordinator, now)) =
-            node.coordinator.as_ref().zip(self.coordinator_time(&node))
+    fn play(&self) -> Result<(), gst::StateChangeError> {
+        let element = self.obj();
+        let member = &self.speaker.member;
+        self.speaker.play(element.upcast_ref())?;
+        // With music, the output does this when it knows how soon it can be heard.
+        if !self.music.pad.is_linked()
+            && placing::start(member, element.upcast_ref()).is_none()
+            && let Some(now) = member.now(element.upcast_ref())
         {
-            coordinator.lock().unwrap().begin(now + START_DELAY, now);
+            placing::begin(member, element.upcast_ref(), now + START_DELAY);
         }
-        self.microphone.lock().unwrap().started = monotonic::now();
-        self.music().playing = true;
-        self.progress.notify_all();
         Ok(())
-    }
-
-    fn calibrate(&self) {
-        match self.node().as_deref() {
-            Some(Node {
-                coordinator: Some(coordinator),
-                ..
-            }) => coordinator.lock().unwrap().calibrate(),
-            Some(node) => node.keeper.lock().unwrap().requests += 1,
-            None => self.warn("Cannot calibrate before the pipeline plays"),
-        }
     }
 
     fn src_event(&self, event: gst::Event) -> bool {
         match event.view() {
-            // The group decides where the music is.
-            gst::EventView::Seek(_) => false,
+            gst::EventView::Seek(_) if !placing::is_alone(&self.speaker.member) => {
+                gst::info!(
+                    CAT,
+                    imp = self,
+                    "Refusing a seek, since the group decides where the music is"
+                );
+                false
+            }
             gst::EventView::Latency(latency) => {
-                self.music().latency = latency.latency();
-                self.sinkpad.push_event(event);
+                self.speaker.output.set_latency(latency.latency());
+                self.music.pad.push_event(event);
                 true
             }
-            _ => self.sinkpad.push_event(event),
+            // It is about the output's running time, which is not upstream's.
+            gst::EventView::Qos(_) => true,
+            _ => self.music.pad.push_event(event),
         }
     }
 
-    fn src_query(&self, query: &mut gst::QueryRef) -> bool {
+    fn src_query(&self, pad: &gst::Pad, query: &mut gst::QueryRef) -> bool {
         match query.view_mut() {
             gst::QueryViewMut::Latency(answer) => {
-                // Upstream's own latency is spent within `live-latency`, and the ring takes any more.
-                let mut upstream = gst::query::Latency::new();
-                let live = self.sinkpad.peer_query(&mut upstream) && upstream.result().0;
-                let delay = self
-                    .node()
-                    .and_then(|node| node.correction())
-                    .map_or(0, |correction| correction.delay);
-                answer.set(
-                    live,
-                    gst::ClockTime::from_nseconds(delay as u64),
-                    gst::ClockTime::NONE,
-                );
+                if !self.speaker.output.probe.answer(answer) {
+                    self.answer_latency(answer);
+                }
                 true
             }
-            gst::QueryViewMut::Seeking(answer) => {
+            gst::QueryViewMut::Seeking(answer) if !placing::is_alone(&self.speaker.member) => {
                 let none = gst::GenericFormattedValue::none_for_format(answer.format());
                 answer.set(false, none, none);
                 true
             }
             gst::QueryViewMut::Scheduling(_) => false,
-            _ => gst::Pad::query_default(&self.srcpad, Some(&*self.obj()), query),
+            _ => gst::Pad::query_default(pad, Some(&*self.obj()), query),
         }
     }
 
-    fn stop_output(&self) -> Result<(), gst::LoggableError> {
-        self.music().stopped = Some(gst::FlowError::Flushing);
-        self.progress.notify_all();
-        Ok(self.srcpad.stop_task()?)
+    /// Upstream's range, with the correction added to its least and the ring to its most.
+    fn answer_latency(&self, answer: &mut gst::query::Latency) {
+        let mut upstream = gst::query::Latency::new();
+        let answered = self.music.pad.peer_query(&mut upstream);
+        let (live, least, most) = if answered {
+            upstream.result()
+        } else {
+            Default::default()
+        };
+        let correction = self.speaker.member.correction();
+        let least = least + correction.map_or(gst::ClockTime::ZERO, |own| clock_time(own.delay));
+        let most = most.map(|most| most.saturating_add(gst::ClockTime::from_seconds(RING as u64)));
+        gst::debug!(
+            CAT,
+            imp = self,
+            "Live: {live}, latency from {least} to {}",
+            most.display()
+        );
+        answer.set(live, least, most);
     }
 
-    /// The pad that a query or event on `pad` goes on through. The microphone has none.
+    /// The pad that a query or event on `pad` goes on through.
     fn opposite(&self, pad: &gst::Pad) -> gst::Iterator<gst::Pad> {
-        let links = [(&self.sinkpad, &self.srcpad), (&self.srcpad, &self.sinkpad)];
+        let pads = [&self.music.pad, &self.speaker.output.pad];
         gst::Iterator::from_vec(
-            links
-                .into_iter()
-                .filter(|(from, _)| *from == pad)
-                .map(|(_, to)| to.clone())
+            pads.into_iter()
+                .filter(|own| *own != pad)
+                .cloned()
                 .collect(),
         )
     }
@@ -205,120 +175,115 @@ impl ObjectSubclass for LighthouseSync {
                 Self::catch_panic_pad_function(
                     parent,
                     || Err(gst::FlowError::Error),
-                    |imp| imp.music_chain(&buffer),
+                    |imp| imp.music.chain(imp.obj().upcast_ref(), &buffer),
                 )
             })
             .event_function(|_, parent, event| {
-                Self::catch_panic_pad_function(parent, || false, |imp| imp.music_event(event))
+                Self::catch_panic_pad_function(
+                    parent,
+                    || false,
+                    |imp| imp.music.event(imp.obj().upcast_ref(), event),
+                )
             })
             .query_function(|_, parent, query| {
-                Self::catch_panic_pad_function(parent, || false, |imp| imp.music_query(query))
+                Self::catch_panic_pad_function(
+                    parent,
+                    || false,
+                    |imp| imp.music.query(imp.obj().upcast_ref(), query),
+                )
             })
             .build();
         let srcpad = pad("src")
             .event_function(|_, parent, event| {
                 Self::catch_panic_pad_function(parent, || false, |imp| imp.src_event(event))
             })
-            .query_function(|_, parent, query| {
-                Self::catch_panic_pad_function(parent, || false, |imp| imp.src_query(query))
+            .query_function(|pad, parent, query| {
+                Self::catch_panic_pad_function(parent, || false, |imp| imp.src_query(pad, query))
             })
             .activatemode_function(|_, parent, _, active| {
-                let panicked = || Err(gst::loggable_error!(CAT, "Panic while deactivating"));
+                let panicked = || Err(gst::loggable_error!(CAT, "Panic while activating"));
                 Self::catch_panic_pad_function(parent, panicked, |imp| {
-                    if active { Ok(()) } else { imp.stop_output() }
+                    Ok(imp.speaker.output.activate(active)?)
                 })
             })
             .build();
+        let speaker = Speaker::new(srcpad, *CAT);
         Self {
-            sinkpad,
-            srcpad,
-            clock: LineClock::new("GstLighthouseClock"),
             settings: Mutex::default(),
-            music: Mutex::default(),
-            progress: Condvar::new(),
-            events: Mutex::default(),
-            microphone: Mutex::default(),
-            listening: Mutex::default(),
-            node: Mutex::default(),
+            music: Music::new(sinkpad, speaker.clone(), *CAT),
+            speaker,
         }
     }
 }
 
 impl ObjectImpl for LighthouseSync {
     fn properties() -> &'static [glib::ParamSpec] {
-        static PROPERTIES: Lazy<Vec<glib::ParamSpec>> = Lazy::new(Settings::specs);
+        static PROPERTIES: Lazy<Vec<glib::ParamSpec>> = Lazy::new(|| {
+            let own = vec![
+                glib::ParamSpecEnum::builder::<Role>("role").nick("Role").blurb("A group has one coordinator").mutable_ready().build(),
+                glib::ParamSpecBoolean::builder("shared-clock")
+                    .nick("Shared clock")
+                    .blurb("The application gives every node's pipeline the same clock, such as PTP")
+                    .mutable_ready()
+                    .build(),
+                glib::ParamSpecUInt64::builder("live-latency")
+                    .nick("Live latency")
+                    .blurb("Coordinator: how long after its timestamp live music is played, before corrections, in ns")
+                    .maximum(MAX_LIVE_LATENCY.nanos() as u64)
+                    .default_value(Settings::default().live_latency.nanos() as u64)
+                    .mutable_ready()
+                    .build(),
+                group_settings::reading("start-time", "Start time", "When the music's running time zero is due by the provided clock, in ns (0 = unknown)"),
+            ];
+            [
+                own,
+                Settings::node_specs(),
+                Settings::coordinator_specs(),
+                Settings::keeper_specs(),
+            ]
+            .concat()
+        });
         &PROPERTIES
     }
 
     fn signals() -> &'static [glib::subclass::Signal] {
         static SIGNALS: Lazy<[glib::subclass::Signal; 1]> = Lazy::new(|| {
-            let calibrate = |values: &[glib::Value]| {
-                element::checked::<super::LighthouseSync>(&values[0])
-                    .imp()
-                    .calibrate();
-                None
-            };
-            [glib::subclass::Signal::builder("calibrate")
-                .action()
-                .class_handler(calibrate)
-                .build()]
+            [group_settings::calibrate_signal(
+                |own: &super::LighthouseSync| own.imp().speaker.member.node(),
+            )]
         });
         &*SIGNALS
     }
 
     fn set_property(&self, _id: usize, value: &glib::Value, pspec: &glib::ParamSpec) {
-        let group = {
-            let mut settings = self.settings.lock().unwrap();
-            settings.set(pspec.name(), value);
-            settings.checked()
-        };
-        match (self.node().as_deref(), group) {
-            (
-                Some(Node {
-                    coordinator: Some(coordinator),
-                    ..
-                }),
-                Ok(group),
-            ) => coordinator.lock().unwrap().settings = group,
-            (Some(_), Err(why)) => self.warn(&format!("The change is not applied: {why}")),
-            _ => {}
-        }
+        gst::debug!(CAT, imp = self, "{} is now {value:?}", pspec.name());
+        self.speaker
+            .set_property(self.obj().upcast_ref(), &self.settings, pspec.name(), value);
     }
 
     fn property(&self, _id: usize, pspec: &glib::ParamSpec) -> glib::Value {
         if let Some(value) = self.settings.lock().unwrap().get(pspec.name()) {
             return value;
         }
-        let node = self.node();
-        let correction = node.as_ref().and_then(|node| node.correction());
-        let keeper = || node.as_ref().map(|node| node.keeper.lock().unwrap());
+        let member = &self.speaker.member;
         match pspec.name() {
-            "calibrated" => correction.is_some().into(),
-            "correction" => correction.map_or(0, |correction| correction.delay).into(),
-            "uncertainty" => correction
-                .map_or(0, |correction| correction.uncertainty)
-                .into(),
-            "start-time" => keeper()
-                .and_then(|keeper| keeper.orders()?.start)
-                .unwrap_or(0)
-                .into(),
-            "clock-offset" => keeper().map_or(0, |keeper| keeper.shift()).into(),
-            "result" => {
-                let coordinator = node.as_ref().and_then(|node| node.coordinator.as_ref());
-                coordinator
-                    .map(|coordinator| {
-                        announce::result(coordinator.lock().unwrap().outcome(), false)
-                    })
-                    .into()
+            "start-time" => {
+                let start = placing::start(member, self.obj().upcast_ref());
+                let shift = self.music.placing.timeline.lock().unwrap().shift;
+                start.map_or(0, |start| (start + shift).nanos()).into()
             }
-            _ => unreachable!("GObject checks the name"),
+            "result" => member
+                .node()
+                .and_then(|node| announce::result_in_force(&node))
+                .into(),
+            reading => member.reading(reading),
         }
     }
 
     fn constructed(&self) {
         self.parent_constructed();
-        self.obj().add_pad(&self.sinkpad).unwrap();
-        self.obj().add_pad(&self.srcpad).unwrap();
+        self.obj().add_pad(&self.music.pad).unwrap();
+        self.obj().add_pad(&self.speaker.output.pad).unwrap();
         self.obj()
             .set_element_flags(gst::ElementFlags::PROVIDE_CLOCK | gst::ElementFlags::REQUIRE_CLOCK);
     }
@@ -341,20 +306,10 @@ impl ElementImpl for LighthouseSync {
 
     fn pad_templates() -> &'static [gst::PadTemplate] {
         static TEMPLATES: Lazy<[gst::PadTemplate; 3]> = Lazy::new(|| {
-            let heard = gst_audio::AudioCapsBuilder::new()
-                .format_list(pcm::FORMATS)
-                .rate_range(pcm::RATES)
-                .channels_range(1..=pcm::MAX_CHANNELS as i32);
-            let mic = gst::PadTemplate::new(
-                "mic",
-                gst::PadDirection::Sink,
-                gst::PadPresence::Request,
-                &heard.build(),
-            );
             [
                 element::pad_template("sink", gst::PadDirection::Sink, &audio::playback_caps()),
                 element::pad_template("src", gst::PadDirection::Src, &audio::playback_caps()),
-                mic.expect("a valid pad name"),
+                Microphone::template(),
             ]
         });
         &*TEMPLATES
@@ -366,37 +321,18 @@ impl ElementImpl for LighthouseSync {
         _name: Option<&str>,
         _caps: Option<&gst::Caps>,
     ) -> Option<gst::Pad> {
-        let pad = Self::pad_builder(template)
-            .chain_function(|_, parent, buffer| {
-                Self::catch_panic_pad_function(
-                    parent,
-                    || Err(gst::FlowError::Error),
-                    |imp| imp.mic_chain(buffer),
-                )
-            })
-            .event_function(|_, parent, event| {
-                Self::catch_panic_pad_function(parent, || false, |imp| imp.mic_event(&event))
-            })
-            .build();
-        {
-            let slot = &mut self.microphone.lock().unwrap().pad;
-            slot.is_none().then(|| *slot = Some(pad.clone()))?;
-        }
-        self.obj().add_pad(&pad).ok().map(|()| pad)
+        let speaker = &self.speaker;
+        speaker
+            .microphone
+            .add_pad(self.obj().upcast_ref(), template, &speaker.member)
     }
 
-    fn release_pad(&self, pad: &gst::Pad) {
-        self.microphone.lock().unwrap().pad = None;
-        if let Err(error) = pad
-            .set_active(false)
-            .and_then(|()| self.obj().remove_pad(pad))
-        {
-            gst::warning!(CAT, imp = self, "Cannot release {}: {error}", pad.name());
-        }
+    fn release_pad(&self, _pad: &gst::Pad) {
+        self.speaker.microphone.remove_pad(self.obj().upcast_ref());
     }
 
     fn provide_clock(&self) -> Option<gst::Clock> {
-        Some(self.clock.clone().upcast())
+        Some(self.speaker.member.clock.clone().upcast())
     }
 
     fn change_state(
@@ -404,9 +340,14 @@ impl ElementImpl for LighthouseSync {
         transition: gst::StateChange,
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         match transition {
-            gst::StateChange::ReadyToPaused => self.start()?,
-            gst::StateChange::PausedToPlaying => self.begin_playing()?,
-            gst::StateChange::PlayingToPaused => self.music().playing = false,
+            gst::StateChange::ReadyToPaused => self
+                .start()
+                .map_err(|why| why.report(self.obj().upcast_ref()))?,
+            gst::StateChange::PausedToPlaying => self.play()?,
+            // The sink can have been through PLAYING without this element.
+            gst::StateChange::PlayingToPaused | gst::StateChange::PausedToPaused => {
+                self.speaker.output.set_playing(false)
+            }
             _ => {}
         }
         let result = self.parent_change_state(transition);

@@ -10,42 +10,11 @@
 use gst::glib;
 use gst::prelude::*;
 
-mod announce;
 mod imp;
-mod microphone;
-mod mixer;
 mod music;
-mod node;
-mod output;
-mod properties;
-
-pub const DEFAULT_PORT: u16 = 4953;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
-#[enum_type(name = "GstAudioSyncRole")]
-pub enum Role {
-    #[enum_value(
-        name = "Keep the group's time and run its calibrations",
-        nick = "coordinator"
-    )]
-    Coordinator,
-    #[default]
-    #[enum_value(name = "Join a coordinator", nick = "keeper")]
-    Keeper,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
-#[enum_type(name = "GstAudioSyncAlign")]
-pub enum Align {
-    #[default]
-    #[enum_value(name = "The membranes move together", nick = "speakers")]
-    Speakers,
-    #[enum_value(
-        name = "The sound arrives together at one microphone",
-        nick = "listener"
-    )]
-    Listener,
-}
+mod pictures;
+mod placing;
+mod timeline;
 
 glib::wrapper! {
     pub struct LighthouseSync(ObjectSubclass<imp::LighthouseSync>) @extends gst::Element, gst::Object;

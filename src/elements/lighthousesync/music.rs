@@ -1,128 +1,105 @@
-//! The `sink` pad: takes music into the mixer's ring.
+//! The `sink` pad: takes music into the output's ring.
 
-use std::sync::MutexGuard;
+use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
-use gst::subclass::prelude::*;
 
-use super::imp::LighthouseSync;
-use super::mixer::Mixer;
+use super::placing::Placing;
+use crate::elements::common::element::is_upstream_live;
 use crate::elements::common::input::{Input, Segment};
-use crate::playout::device::Format;
+use crate::elements::common::speaker::{Conductor, Flow, Mixer, RING, Speaker};
 
-/// Seconds of music that can wait: the longest live latency and correction together.
-const RING: usize = 14;
 /// Seconds that music which is not live is decoded ahead.
 const READ_AHEAD: usize = 1;
-const PERIODS_A_SECOND: usize = 50;
 
 #[derive(Default)]
-pub struct Music {
-    pub mixer: Option<Mixer>,
-    /// The caps of the mixer, until they have been sent on.
-    pub new_caps: Option<gst::Caps>,
+struct State {
     input: Option<Input>,
+    /// Absent when upstream counts in bytes.
     segment: Option<Segment>,
-    /// Whether upstream is live, once the first buffer has come.
-    pub live: Option<bool>,
-    pub ended: bool,
-    flushing: bool,
-    /// Why nothing more goes out.
-    pub stopped: Option<gst::FlowError>,
-    pub playing: bool,
-    /// What the pipeline adds to every timestamp.
-    pub latency: gst::ClockTime,
 }
 
-fn without_rate(caps: &gst::CapsRef) -> gst::Caps {
-    let mut caps = caps.to_owned();
-    caps.make_mut()
-        .iter_mut()
-        .for_each(|fields| fields.remove_field("rate"));
-    caps
+pub struct Music {
+    pub pad: gst::Pad,
+    pub placing: Arc<Placing>,
+    speaker: Arc<Speaker>,
+    state: Mutex<State>,
+    log: gst::DebugCategory,
 }
 
-impl LighthouseSync {
-    pub(super) fn music(&self) -> MutexGuard<'_, Music> {
-        self.music.lock().unwrap()
-    }
-
-    /// Waits until `done`, which the output task or a change of state brings about.
-    fn wait_for_output(
-        &self,
-        mut done: impl FnMut(&mut Mixer, bool) -> bool,
-    ) -> Result<gst::FlowSuccess, gst::FlowError> {
-        let mut music = self.music();
-        loop {
-            if let Some(flow) = music
-                .stopped
-                .or(music.flushing.then_some(gst::FlowError::Flushing))
-            {
-                return Err(flow);
-            }
-            let live = music.live == Some(true);
-            if music.mixer.as_mut().is_none_or(|mixer| done(mixer, live)) {
-                return Ok(gst::FlowSuccess::Ok);
-            }
-            music = self.progress.wait(music).unwrap();
+impl Music {
+    pub fn new(pad: gst::Pad, speaker: Arc<Speaker>, log: gst::DebugCategory) -> Self {
+        Self {
+            pad,
+            placing: Arc::default(),
+            speaker,
+            state: Mutex::default(),
+            log,
         }
     }
 
-    fn pump(mixer: &mut Mixer, live: bool) -> bool {
-        mixer
-            .writer
-            .pump(mixer.format.rate as usize * if live { RING } else { READ_AHEAD })
+    pub fn reset(&self) {
+        *self.state.lock().unwrap() = State::default();
+        *self.placing.timeline.lock().unwrap() = Default::default();
+        *self.placing.pictures.lock().unwrap() = Default::default();
     }
 
-    fn start_with_first_audio(&self) -> Result<(), gst::FlowError> {
-        if self.music().live.is_none() {
-            let mut query = gst::query::Latency::new();
-            let live = self.sinkpad.peer_query(&mut query) && query.result().0;
-            self.music().live = Some(live);
-            self.start_output().map_err(|_| gst::FlowError::Flushing)?;
+    fn start_output(&self, element: &gst::Element) -> Flow {
+        if self.speaker.output.state().is_live.is_some() {
+            return Ok(gst::FlowSuccess::Ok);
         }
-        Ok(())
-    }
-
-    pub(super) fn music_chain(
-        &self,
-        buffer: &gst::Buffer,
-    ) -> Result<gst::FlowSuccess, gst::FlowError> {
-        self.start_with_first_audio()?;
-        let accepted = {
-            let Music {
-                mixer,
-                input,
-                segment,
-                ..
-            } = &mut *self.music();
-            let (mixer, input) = mixer
-                .as_mut()
-                .zip(input.as_mut())
-                .ok_or(gst::FlowError::NotNegotiated)?;
-            input.chunk(buffer, segment.as_ref(), &[]).map(|mut chunk| {
-                // Even without timestamps, each frame has its one place on the group's timeline.
-                chunk.stamp = chunk.stamp.or(Some(input.counted_stamp(&chunk)));
-                mixer.writer.accept(chunk, mixer.horizon);
-            })
+        let conductor = || -> Conductor {
+            let placing = self.placing.clone();
+            let member = self.speaker.member.clone();
+            let log = self.log;
+            Box::new(move |element, cue| placing.zero(element, &member, cue, log))
         };
-        if let Err(why) = accepted {
-            gst::element_imp_error!(
-                self,
-                gst::StreamError::Format,
-                ("Cannot play the audio: {why}")
-            );
-            return Err(gst::FlowError::Error);
-        }
-        self.wait_for_output(Self::pump)
+        self.speaker
+            .start_output(element, is_upstream_live(&self.pad), conductor)
     }
 
-    /// Whatever downstream takes, at any rate: the music is resampled in any case.
-    pub(super) fn music_query(&self, query: &mut gst::QueryRef) -> bool {
+    /// Waits until all that was accepted is in the ring, and then until `done`.
+    fn write_until(&self, done: impl Fn(&Mixer) -> bool) -> Flow {
+        let is_live = self.speaker.output.state().is_live == Some(true);
+        let seconds = if is_live { RING } else { READ_AHEAD };
+        let pump = |mixer: &mut Mixer| mixer.writer.pump(mixer.format.rate as usize * seconds);
+        self.speaker
+            .output
+            .wait_until(|mixer| pump(mixer) && done(mixer))
+    }
+
+    fn finish_writing(&self) {
+        if let Some(mixer) = &mut self.speaker.output.state().mixer {
+            mixer.writer.finish();
+        }
+    }
+
+    pub fn chain(&self, element: &gst::Element, buffer: &gst::Buffer) -> Flow {
+        let chunk = {
+            let State { input, segment } = &mut *self.state.lock().unwrap();
+            let input = input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+            // Even without timestamps, each frame has its one place on the group's timeline.
+            input.stamped_chunk(buffer, segment.as_ref())
+        };
+        let chunk = chunk.map_err(|why| why.report(element))?;
+        {
+            let mut output = self.speaker.output.state();
+            output.stopped.map_or(Ok(()), Err)?;
+            let mixer = output.mixer.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+            mixer.writer.accept(chunk, mixer.horizon);
+        }
+        self.start_output(element)?;
+        self.write_until(|_| true)
+    }
+
+    /// Whatever downstream takes, at any rate: the music is resampled if need be.
+    pub fn query(&self, element: &gst::Element, query: &mut gst::QueryRef) -> bool {
         if let gst::QueryViewMut::Caps(answer) = query.view_mut() {
-            let template = self.sinkpad.pad_template_caps();
-            let mut caps = self.srcpad.peer_query_caps(Some(&template));
-            caps.merge(without_rate(&caps).intersect(&template));
+            let template = self.pad.pad_template_caps();
+            let mut caps = self.speaker.output.pad.peer_query_caps(Some(&template));
+            let mut any_rate = caps.clone();
+            (any_rate.make_mut().iter_mut()).for_each(|fields| fields.remove_field("rate"));
+            caps.merge(any_rate.intersect(&template));
             let filtered = answer
                 .filter()
                 .map(|filter| filter.intersect_with_mode(&caps, gst::CapsIntersectMode::First));
@@ -130,107 +107,93 @@ impl LighthouseSync {
             return true;
         }
         // A serialised query would have to wait for the output task, and needs nothing of it.
-        !query.is_serialized() && gst::Pad::query_default(&self.sinkpad, Some(&*self.obj()), query)
+        !query.is_serialized() && gst::Pad::query_default(&self.pad, Some(element), query)
     }
 
-    /// `caps` with the nearest rate that downstream takes.
-    fn output_caps(&self, caps: &gst::CapsRef, rate: u32) -> Option<(gst::Caps, u32)> {
-        let mut output = self.srcpad.peer_query_caps(Some(
-            &without_rate(caps).intersect(&self.srcpad.pad_template_caps()),
-        ));
-        output.truncate();
-        output
-            .make_mut()
-            .structure_mut(0)?
-            .fixate_field_nearest_int("rate", rate as i32);
-        output.fixate();
-        let rate = output.structure(0)?.get::<i32>("rate").ok()?;
-        Some((output, rate as u32))
-    }
-
-    fn set_music_caps(&self, caps: &gst::CapsRef) -> bool {
+    fn set_caps(&self, element: &gst::Element, caps: &gst::CapsRef) -> bool {
         let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
             return false;
         };
         let channels = info.channels() as usize;
+        let output = &self.speaker.output;
         // Another rate or sample format is converted, which leaves no gap between two tracks.
-        let kept = self
-            .music()
+        let playing = output
+            .state()
             .mixer
             .as_ref()
-            .map(|mixer| mixer.format.channels)
-            .filter(|&kept| kept == channels || channels == 1);
+            .map(|mixer| mixer.format.channels);
+        let kept = playing.filter(|&kept| kept == channels || channels == 1);
         if kept.is_none() {
-            let Some((caps, rate)) = self.output_caps(caps, info.rate()) else {
+            self.finish_writing();
+            // A flush ends the wait, and empties the ring just as well.
+            let _ = self.write_until(Mixer::is_drained);
+            let Some(chosen) = output.negotiate(&caps.to_owned()) else {
                 return false;
             };
-            self.music()
-                .mixer
-                .iter_mut()
-                .for_each(|mixer| mixer.writer.finish());
-            // A flush ends the wait, and empties the ring just as well.
-            let _ =
-                self.wait_for_output(|mixer, live| Self::pump(mixer, live) && mixer.is_drained());
-            let (period, buffer) = (rate as usize / PERIODS_A_SECOND, rate as usize * RING);
-            let mixer = Mixer::new(Format {
-                sample: info.format(),
-                rate,
-                channels,
-                period,
-                buffer,
-            });
-            let mut music = self.music();
-            (music.mixer, music.new_caps) = (Some(mixer), Some(caps));
+            gst::debug!(self.log, obj = element, "The output is {chosen}");
         }
-        let route = (0..kept.unwrap_or(channels))
-            .map(|channel| channel % channels)
-            .collect();
-        self.music().input = Some(Input::new(info, route));
+        gst::debug!(self.log, obj = element, "The music is {caps}");
+        let route = (0..kept.unwrap_or(channels)).map(|channel| channel % channels);
+        self.state.lock().unwrap().input = Some(Input::new(info, route.collect()));
         true
     }
 
-    /// The output is one unbroken stream, so segments, gaps and flushes end here.
-    pub(super) fn music_event(&self, event: gst::Event) -> bool {
+    /// Events keep their place in the music, and go out when that does.
+    pub fn event(&self, element: &gst::Element, event: gst::Event) -> bool {
+        let output = &self.speaker.output;
         match event.view() {
-            gst::EventView::Caps(caps) => return self.set_music_caps(caps.caps()),
+            gst::EventView::Caps(caps) => return self.set_caps(element, caps.caps()),
             gst::EventView::Segment(segment) => {
-                self.music().segment = segment.segment().downcast_ref().cloned()
+                let segment: Option<Segment> = segment.segment().downcast_ref().cloned();
+                if let Some(segment) = &segment {
+                    self.placing.timeline.lock().unwrap().follow(segment);
+                }
+                self.state.lock().unwrap().segment = segment;
             }
-            gst::EventView::Gap(_) => return self.start_with_first_audio().is_ok(),
-            gst::EventView::FlushStart(_) => self.music().flushing = true,
+            gst::EventView::Gap(_) => return self.start_output(element).is_ok(),
+            gst::EventView::FlushStart(_) => return output.start_flush(event),
             gst::EventView::FlushStop(_) => {
-                let Music {
-                    mixer,
-                    input,
-                    flushing,
-                    ended,
-                    ..
-                } = &mut *self.music();
-                (*flushing, *ended) = (false, false);
-                mixer
+                gst::debug!(self.log, obj = element, "Flushed");
+                let pushed = output.stop_flush(element, event);
+                self.state
+                    .lock()
+                    .unwrap()
+                    .input
                     .iter_mut()
-                    .for_each(|mixer| mixer.flushed = mixer.writer.flush());
-                input.iter_mut().for_each(Input::flush);
+                    .for_each(Input::flush);
+                self.placing.timeline.lock().unwrap().flush();
+                return pushed;
             }
-            gst::EventView::Eos(_) if self.music().live.is_some() => {
-                self.music()
-                    .mixer
-                    .iter_mut()
-                    .for_each(|mixer| mixer.writer.finish());
-                let written = self.wait_for_output(Self::pump).is_ok();
-                self.music().ended = written;
-            }
-            gst::EventView::StreamStart(_) if self.music().live.is_some() => {
-                self.music().ended = false
-            }
-            gst::EventView::StreamStart(_) | gst::EventView::Eos(_) => {
-                return self.srcpad.push_event(event);
-            }
-            // Pushing it from here would wait for the output task, which may wait for preroll.
-            _ if event.is_serialized() => self.events.lock().unwrap().push(event),
-            _ => return self.srcpad.push_event(event),
+            gst::EventView::Eos(_) => return self.end(element, event),
+            gst::EventView::StreamStart(_) => output.take_back_end(),
+            _ if !event.is_serialized() => return output.pad.push_event(event),
+            _ => {}
         }
-        self.progress.notify_all();
+        output.mark(event);
+        true
+    }
+
+    fn end(&self, element: &gst::Element, event: gst::Event) -> bool {
+        let output = &self.speaker.output;
+        if output.state().mixer.is_none() {
+            let marks = std::mem::take(&mut output.state().marks);
+            let events = marks.into_iter().map(|mark| mark.event).chain([event]);
+            return events.fold(true, |_, event| output.pad.push_event(event));
+        }
+        self.finish_writing();
+        let written = self
+            .start_output(element)
+            .and_then(|_| self.write_until(|_| true));
+        match written {
+            Ok(_) => output.change(|state| state.end = Some(event)),
+            // The output has failed, and upstream ends the stream for that.
+            Err(
+                gst::FlowError::Error | gst::FlowError::NotLinked | gst::FlowError::NotNegotiated,
+            ) => {
+                return output.pad.push_event(event);
+            }
+            Err(_) => {}
+        }
         true
     }
 }

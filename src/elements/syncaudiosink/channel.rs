@@ -12,7 +12,7 @@ glib::wrapper! {
 pub struct Child(Channel);
 
 impl Child {
-    pub fn new(sink: &super::SyncAudioSink, number: usize) -> Self {
+    pub fn new(sink: &gst_base::BaseSink, number: usize) -> Self {
         let channel: Channel = glib::Object::builder()
             .property("name", format!("channel{number}"))
             .build();
@@ -51,7 +51,7 @@ mod imp {
 
     use super::*;
     use crate::elements::common::element::checked;
-    use crate::elements::syncaudiosink::{SyncAudioSink, properties};
+    use crate::elements::syncaudiosink::properties;
 
     pub struct Channel {
         pub volume: Mutex<f64>,
@@ -79,9 +79,6 @@ mod imp {
 
         fn set_property(&self, _id: usize, value: &glib::Value, _pspec: &glib::ParamSpec) {
             *self.volume.lock().unwrap() = checked(value);
-            if let Some(sink) = self.obj().parent().and_downcast::<SyncAudioSink>() {
-                sink.imp().publish();
-            }
         }
 
         fn property(&self, _id: usize, _pspec: &glib::ParamSpec) -> glib::Value {

@@ -1,5 +1,4 @@
-use std::io::ErrorKind;
-use std::sync::{Condvar, Mutex};
+use std::sync::Arc;
 
 use gst::glib;
 use gst::prelude::*;
@@ -9,161 +8,66 @@ use gst_base::prelude::*;
 use once_cell::sync::Lazy;
 
 use super::channel::{Channel, Child};
+use super::playback::{CAT, Playback};
 use super::properties::{self, Settings};
 use super::pull::Puller;
-use super::session::Session;
-use super::supervisor::Watch;
-use super::transport::Transport;
+use super::render::Renderer;
+use super::supervisor::Supervisor;
 use super::{caps, raw};
-use crate::device;
 use crate::elements::common::audio;
-use crate::elements::common::element::{self, AUTHOR, checked};
-use crate::elements::common::input::{Input, Segment};
-use crate::elements::common::line_clock::LineClock;
-use crate::playout::Report;
-use crate::playout::device::Device;
+use crate::elements::common::element::{self, AUTHOR, checked, guarded};
+use crate::elements::common::input::Input;
 use crate::system::worker::Worker;
-
-pub(super) static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
-    gst::DebugCategory::new(
-        "syncaudiosink",
-        gst::DebugColorFlags::empty(),
-        Some("Exact audio sink"),
-    )
-});
 
 /// A rate that holds all that can be heard.
 const FULL_RATE: u32 = 44_100;
 
-#[derive(Default)]
-pub(super) struct State {
-    /// Open but not running; while it runs, the session has it.
-    device: Option<Box<dyn Device>>,
-    device_caps: Option<gst::Caps>,
-    pub session: Option<Session>,
-    /// Of the session before, and the running time at which its audio ended.
-    pub last_report: Report,
-    last_end: i64,
-    /// For each channel of the device, the stream's.
-    pub route: Vec<usize>,
-    pub channels: Vec<Child>,
-    /// Absent when upstream counts in bytes.
-    pub segment: Option<Segment>,
-    pub transport: Transport,
-    /// Whether the base class wants the streaming thread back.
-    pub unlocked: bool,
+pub struct SyncAudioSink {
+    playback: Arc<Playback>,
+    renderer: Renderer,
+    puller: Arc<Puller>,
+    supervisor: Worker,
 }
 
-/// Locks are taken in the order `input`, `state`, `settings`. None of them is the device thread's.
-pub struct SyncAudioSink {
-    pub(super) settings: Mutex<Settings>,
-    pub(super) state: Mutex<State>,
-    pub(super) input: Mutex<Option<Input>>,
-    pub(super) unlocking: Condvar,
-    pub(super) fault_reported: Mutex<bool>,
-    pub(super) clock: LineClock,
-    pub(super) supervisor: Worker,
-    pub(super) puller: Puller,
+impl AsRef<Arc<Playback>> for SyncAudioSink {
+    fn as_ref(&self) -> &Arc<Playback> {
+        &self.playback
+    }
 }
+
+// SAFETY: the interface has no functions, only the properties `volume` and `mute`.
+unsafe impl IsImplementable<SyncAudioSink> for gst_audio::StreamVolume {}
 
 impl SyncAudioSink {
-    pub(super) fn open(&self) -> bool {
-        let name = self.settings.lock().unwrap().device.clone();
-        let error = match device::open(&name) {
-            Ok(device) => {
-                let mut state = self.state.lock().unwrap();
-                state.device_caps = Some(caps::from_capabilities(&device.capabilities()));
-                state.device = Some(device);
-                return true;
-            }
-            Err(error) => error,
-        };
-        let (code, advice) = match error.kind() {
-            ErrorKind::ResourceBusy => (gst::ResourceError::Busy, "close the program that uses it"),
-            ErrorKind::PermissionDenied => {
-                (gst::ResourceError::NotAuthorized, "join the group 'audio'")
-            }
-            _ => (
-                gst::ResourceError::OpenWrite,
-                "'audiosync devices' lists those there are",
-            ),
-        };
-        gst::element_imp_error!(
-            self,
-            code,
-            ("Cannot open audio device '{name}': {error}; {advice}")
-        );
-        false
+    fn base(&self) -> gst_base::BaseSink {
+        self.obj().clone().upcast()
     }
 
-    pub(super) fn close(&self) -> bool {
-        let mut state = self.state.lock().unwrap();
-        (state.device, state.device_caps) = (None, None);
-        true
+    fn start_supervisor(&self) -> std::io::Result<()> {
+        let sink = self.base().downgrade();
+        let mut supervisor = Supervisor::new(self.playback.clone());
+        self.supervisor.start("syncaudio-watch", move || {
+            let sink = sink.upgrade()?;
+            guarded(&sink, || supervisor.round(&sink))
+        })
     }
 
-    pub(super) fn acquire(&self, caps: &gst::Caps, buffer_time: f64, latency_time: f64) -> bool {
-        let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
-            return false;
-        };
-        let mut device = self.state.lock().unwrap().device.take();
-        match Session::start(
-            &mut device,
-            &info,
-            (buffer_time, latency_time),
-            self.clock.estimate(),
-        ) {
-            Ok(mut session) => {
-                let exchange = session.exchange.clone();
-                self.clock.follow(Some(Box::new(move || {
-                    exchange.report.lock().unwrap().card_clock
-                })));
-                *self.fault_reported.lock().unwrap() = false;
-                self.change(|state| {
-                    state.transport.flushed = 0;
-                    state.transport.device_latency = session.seconds(session.setup.format.buffer);
-                    session.writer.next_time = state.last_end;
-                    state.session = Some(session);
-                });
-                true
-            }
-            Err(why) => {
-                self.state.lock().unwrap().device = device;
-                let name = self.settings.lock().unwrap().device.clone();
-                gst::element_imp_error!(
-                    self,
-                    gst::ResourceError::Settings,
-                    ("Cannot set up audio device '{name}': {why}"),
-                    ["{caps}"]
-                );
-                false
-            }
-        }
-    }
-
-    pub(super) fn release(&self) -> bool {
-        let session = self.state.lock().unwrap().session.take();
-        if let Some(session) = session {
-            self.clock.follow(None);
-            let last = (session.report(), session.writer.next_time);
-            let device = session.stop();
-            let state = &mut *self.state.lock().unwrap();
-            ((state.last_report, state.last_end), state.device) = (last, device);
-        }
-        true
+    fn set_playing(&self, playing: bool) {
+        self.playback.set_playing(&self.base(), playing);
+        self.supervisor.wake();
     }
 
     /// Whether the running device can go on with a new format, which leaves no gap.
     ///
     /// By its own clock the card is set up anew instead: the clock waits, and no bit changes.
     fn can_continue(&self, info: &gst_audio::AudioInfo) -> bool {
-        let state = self.state.lock().unwrap();
+        let state = self.playback.state();
         state.session.as_ref().is_some_and(|session| {
             let format = session.setup.format;
             let same = (format.sample, format.rate, format.channels)
                 == (info.format(), info.rate(), info.channels() as usize);
-            let mid_stream =
-                self.other_clock().is_some() && session.writer.end() > state.transport.flushed;
+            let mid_stream = self.playback.other_clock(&self.base()).is_some()
+                && session.writer.end() > state.transport.flushed;
             let keeps_the_treble = format.rate >= info.rate().min(FULL_RATE);
             same || (mid_stream && keeps_the_treble && caps::route(info, &session.setup).is_some())
         })
@@ -171,41 +75,24 @@ impl SyncAudioSink {
 
     /// Gives the sink one child for each of `count` channels.
     fn set_channels(&self, count: usize) {
-        let sink = self.obj();
-        while let Some(gone) = self.change(|state| {
-            (state.channels.len() > count)
-                .then(|| state.channels.pop())
-                .flatten()
-        }) {
-            sink.child_removed(&*gone, &gone.name());
+        let sink = self.base();
+        while self.children_count() as usize > count {
+            if let Some(gone) = self.playback.change(&sink, |state| state.channels.pop()) {
+                self.obj().child_removed(&*gone, &gone.name());
+            }
         }
         for number in self.children_count() as usize..count {
             let channel = Child::new(&sink, number);
-
-            let added = channel.clone();
-            self.change(|state| state.channels.push(channel));
-            sink.child_added(&added, &added.name());
-        }
-    }
-
-    fn finish_stream(&self) -> bool {
-        if self.drain().and_then(|_| self.wait_for_last_gap()).is_err() {
-            return false;
-        }
-        let nothing_played = self
-            .state
-            .lock()
-            .unwrap()
-            .session
-            .as_ref()
-            .is_some_and(|session| {
-                let late = session.report().counts.late_frames;
-                late > 0 && late - session.writer.late_frames >= session.writer.end()
+            channel.connect_notify(Some("volume"), |channel, _| {
+                if let Some(sink) = channel.parent().and_downcast::<super::SyncAudioSink>() {
+                    sink.imp().playback.publish(sink.upcast_ref());
+                }
             });
-        if nothing_played {
-            self.warn_of_late_audio();
+            let added = channel.clone();
+            self.playback
+                .change(&sink, |state| state.channels.push(channel));
+            self.obj().child_added(&added, &added.name());
         }
-        true
     }
 }
 
@@ -217,20 +104,17 @@ impl ObjectSubclass for SyncAudioSink {
     type Interfaces = (gst::ChildProxy, gst_audio::StreamVolume);
 
     fn new() -> Self {
+        let playback = Arc::new(Playback::new());
         Self {
-            settings: Mutex::default(),
-            state: Mutex::default(),
-            input: Mutex::default(),
-            unlocking: Condvar::new(),
-            fault_reported: Mutex::default(),
-            clock: LineClock::new("GstSyncAudioSinkClock"),
+            renderer: Renderer::new(playback.clone()),
+            puller: Puller::new(playback.clone()),
             supervisor: Worker::default(),
-            puller: Puller::default(),
+            playback,
         }
     }
 
     fn class_init(class: &mut Self::Class) {
-        raw::install_ring(class);
+        raw::install_ring::<Self>(class);
     }
 }
 
@@ -241,7 +125,8 @@ impl ObjectImpl for SyncAudioSink {
     }
 
     fn set_property(&self, _id: usize, value: &glib::Value, pspec: &glib::ParamSpec) {
-        let mut settings = self.settings.lock().unwrap();
+        gst::log!(CAT, imp = self, "{} is now {value:?}", pspec.name());
+        let mut settings = self.playback.settings.lock().unwrap();
         match pspec.name() {
             "device" => {
                 settings.device =
@@ -254,17 +139,17 @@ impl ObjectImpl for SyncAudioSink {
             _ => unreachable!("GObject checks the name"),
         }
         drop(settings);
-        self.publish();
+        self.playback.publish(&self.base());
     }
 
     fn property(&self, _id: usize, pspec: &glib::ParamSpec) -> glib::Value {
-        let settings = self.settings.lock().unwrap().clone();
+        let settings = self.playback.settings.lock().unwrap().clone();
         match pspec.name() {
             "device" => settings.device.into(),
             "volume" => settings.volume.into(),
             "mute" => settings.mute.into(),
             "ts-offset" => self.obj().ts_offset().into(),
-            "statistics" => self.statistics().into(),
+            "statistics" => self.playback.state().statistics().into(),
             "statistics-interval" => settings.statistics_interval.into(),
             _ => unreachable!("GObject checks the name"),
         }
@@ -274,13 +159,13 @@ impl ObjectImpl for SyncAudioSink {
         self.parent_constructed();
         // The ring is the allowance for slow processing.
         self.obj().set_processing_deadline(gst::ClockTime::ZERO);
-        self.install_pull_functions();
+        self.puller.install(&self.base());
         self.obj()
-            .connect_render_delay_notify(|sink| sink.imp().publish());
+            .connect_render_delay_notify(|sink| sink.imp().playback.publish(sink.upcast_ref()));
     }
 
     fn dispose(&self) {
-        self.state.lock().unwrap().channels.clear();
+        self.playback.state().channels.clear();
     }
 }
 
@@ -288,13 +173,12 @@ impl GstObjectImpl for SyncAudioSink {}
 
 impl ChildProxyImpl for SyncAudioSink {
     fn children_count(&self) -> u32 {
-        self.state.lock().unwrap().channels.len() as u32
+        self.playback.state().channels.len() as u32
     }
 
     fn child_by_index(&self, index: u32) -> Option<glib::Object> {
-        self.state
-            .lock()
-            .unwrap()
+        self.playback
+            .state()
             .channels
             .get(index as usize)
             .map(|child| Channel::clone(child).upcast())
@@ -328,15 +212,25 @@ impl ElementImpl for SyncAudioSink {
     fn provide_clock(&self) -> Option<gst::Clock> {
         // The base class knows when there is one to provide, but its own reads a segment ahead.
         self.parent_provide_clock()
-            .map(|_| self.clock.clone().upcast())
+            .map(|_| self.playback.clock.clone().upcast())
     }
 
     fn send_event(&self, event: gst::Event) -> bool {
         match event.view() {
-            gst::EventView::Seek(seek) if self.puller.is_active() => self.seek_pulled(seek),
-            gst::EventView::Latency(_) => {
+            gst::EventView::Seek(seek) if self.puller.is_active() => {
+                self.puller.seek(&self.base(), seek)
+            }
+            gst::EventView::Latency(latency) => {
+                gst::debug!(
+                    CAT,
+                    imp = self,
+                    "The pipeline's latency is {}",
+                    latency.latency()
+                );
                 let sent = self.parent_send_event(event);
-                self.change(|state| state.transport.latency_configured = true);
+                self.playback.change(&self.base(), |state| {
+                    state.transport.latency_configured = true
+                });
                 sent
             }
             _ => self.parent_send_event(event),
@@ -347,19 +241,24 @@ impl ElementImpl for SyncAudioSink {
         let pulled = self.puller.is_active();
         match query.view_mut() {
             gst::QueryViewMut::Latency(answer) => self
-                .latency_range()
-                .map(|(live, _, min, max)| answer.set(live, min, max))
+                .playback
+                .latency(&self.base())
+                .map(|latency| answer.set(latency.syncs, latency.least, latency.most))
                 .is_some(),
             gst::QueryViewMut::Duration(answer)
                 if pulled && answer.format() == gst::Format::Time =>
             {
-                answer.set(self.pulled_duration());
+                answer.set(self.puller.duration(&self.base()));
                 true
             }
             gst::QueryViewMut::Seeking(answer)
                 if pulled && answer.format() == gst::Format::Time =>
             {
-                answer.set(true, gst::ClockTime::ZERO, self.pulled_duration());
+                answer.set(
+                    true,
+                    gst::ClockTime::ZERO,
+                    self.puller.duration(&self.base()),
+                );
                 true
             }
             _ => ElementImplExt::parent_query(self, query),
@@ -372,25 +271,15 @@ impl ElementImpl for SyncAudioSink {
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         match transition {
             gst::StateChange::ReadyToPaused => {
-                self.change(|state| {
-                    (state.transport, state.segment, state.last_end) = Default::default()
-                });
-                self.flush();
-                let (sink, mut watch) = (self.obj().downgrade(), Watch::default());
-                let round = move || {
-                    sink.upgrade()?
-                        .imp()
-                        .catch_panic(|| None, |imp| Some(imp.supervise(&mut watch)))
-                };
-                self.supervisor
-                    .start("syncaudio-watch", round)
-                    .map_err(|_| gst::StateChangeError)?;
+                self.playback.reset(&self.base());
+                self.playback.flush(&self.base());
+                self.start_supervisor().map_err(|_| gst::StateChangeError)?;
             }
             gst::StateChange::PausedToPlaying => self.set_playing(true),
             gst::StateChange::PlayingToPaused => self.set_playing(false),
             gst::StateChange::PausedToReady => {
                 self.post_message(
-                    gst::message::ClockLost::builder(self.clock.upcast_ref())
+                    gst::message::ClockLost::builder(self.playback.clock.upcast_ref())
                         .src(&*self.obj())
                         .build(),
                 );
@@ -403,8 +292,8 @@ impl ElementImpl for SyncAudioSink {
         {
             // It may be in a handler of one of its messages, which may wait for this state change.
             self.supervisor.dismiss();
-            *self.input.lock().unwrap() = None;
-            self.state.lock().unwrap().transport = Transport::default();
+            *self.renderer.input.lock().unwrap() = None;
+            self.playback.reset(&self.base());
         }
         result
     }
@@ -413,9 +302,8 @@ impl ElementImpl for SyncAudioSink {
 impl BaseSinkImpl for SyncAudioSink {
     fn caps(&self, filter: Option<&gst::Caps>) -> Option<gst::Caps> {
         let caps = self
-            .state
-            .lock()
-            .unwrap()
+            .playback
+            .state()
             .device_caps
             .clone()
             .unwrap_or_else(audio::playback_caps);
@@ -426,24 +314,30 @@ impl BaseSinkImpl for SyncAudioSink {
 
     fn set_caps(&self, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
         let info = gst_audio::AudioInfo::from_caps(caps)?;
-        if !self.can_continue(&info) {
+        let continues = self.can_continue(&info);
+        gst::debug!(
+            CAT,
+            imp = self,
+            "The audio is {caps}; the device runs on as it is: {continues}"
+        );
+        if !continues {
             // A flush ends the wait, and empties the ring just as well.
-            let _ = self.drain();
+            let _ = self.renderer.drain(&self.base());
             self.parent_set_caps(caps)?;
         }
         self.set_channels(info.channels() as usize);
-        let route = self.change(|state| {
+        let route = self.playback.change(&self.base(), |state| {
             state.route = caps::route(&info, &state.session.as_ref()?.setup)?;
             Some(state.route.clone())
         });
         let route = route
             .ok_or_else(|| gst::loggable_error!(CAT, "The device is not set up for {caps}"))?;
-        *self.input.lock().unwrap() = Some(Input::new(info, route));
+        *self.renderer.input.lock().unwrap() = Some(Input::new(info, route));
         Ok(())
     }
 
     fn render(&self, buffer: &gst::Buffer) -> Result<gst::FlowSuccess, gst::FlowError> {
-        self.play(buffer)
+        self.renderer.play(self.obj().upcast_ref(), buffer)
     }
 
     fn query(&self, query: &mut gst::QueryRef) -> bool {
@@ -454,7 +348,9 @@ impl BaseSinkImpl for SyncAudioSink {
         {
             Some(_) => {
                 let answer = query.structure_mut();
-                self.statistics()
+                self.playback
+                    .state()
+                    .statistics()
                     .iter()
                     .for_each(|(name, value)| answer.set_value(name, value.clone()));
                 true
@@ -466,32 +362,37 @@ impl BaseSinkImpl for SyncAudioSink {
     fn event(&self, event: gst::Event) -> bool {
         match event.view() {
             gst::EventView::Segment(segment) => {
-                self.state.lock().unwrap().segment = segment.segment().downcast_ref().cloned();
+                self.playback.state().segment = segment.segment().downcast_ref().cloned();
             }
             // The base class waits until the gap is heard, when what follows it is already late.
-            gst::EventView::Gap(gap) if self.input.lock().unwrap().is_some() => {
-                return self.pass_gap(gap).is_ok();
+            gst::EventView::Gap(gap) if self.renderer.input.lock().unwrap().is_some() => {
+                return self.renderer.pass_gap(&self.base(), gap).is_ok();
             }
-            gst::EventView::FlushStart(_) => self.flush(),
+            gst::EventView::FlushStart(_) => self.playback.flush(&self.base()),
             gst::EventView::FlushStop(_) => {
                 // A buffer may have slipped in since the flush started.
-                self.flush();
-                self.input.lock().unwrap().iter_mut().for_each(Input::flush);
+                self.playback.flush(&self.base());
+                self.renderer
+                    .input
+                    .lock()
+                    .unwrap()
+                    .iter_mut()
+                    .for_each(Input::flush);
             }
-            gst::EventView::Eos(_) if !self.finish_stream() => return false,
+            gst::EventView::Eos(_) if self.renderer.finish(&self.base()).is_err() => return false,
             _ => {}
         }
         self.parent_event(event)
     }
 
     fn unlock(&self) -> Result<(), gst::ErrorMessage> {
-        self.state.lock().unwrap().unlocked = true;
-        self.unlocking.notify_all();
+        self.playback.state().unlocked = true;
+        self.playback.unlocking.notify_all();
         Ok(())
     }
 
     fn unlock_stop(&self) -> Result<(), gst::ErrorMessage> {
-        self.state.lock().unwrap().unlocked = false;
+        self.playback.state().unlocked = false;
         Ok(())
     }
 }

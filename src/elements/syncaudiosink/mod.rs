@@ -10,6 +10,7 @@ use gst::prelude::*;
 mod caps;
 mod channel;
 mod imp;
+mod playback;
 mod properties;
 mod pull;
 mod raw;

@@ -2,23 +2,23 @@
 //!
 //! What it fetches takes the same path as pushed audio, so timing, preroll and EOS are the same.
 
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use gst::prelude::*;
-use gst::subclass::prelude::*;
+use gst_base::BaseSink;
 use gst_base::prelude::*;
 
-use super::imp::{CAT, SyncAudioSink};
+use super::playback::{CAT, Playback};
 use super::raw::PushHandlers;
-use crate::elements::common::element::{frame_at, frame_time};
+use crate::elements::common::element::{frame_at, frame_time, guarded};
 use crate::elements::common::input::Segment;
 
 /// Elements that pass byte offsets through unchanged. Others forward the offer to be pulled, and
 /// then convert what they get as if it were the range that was asked for.
 const TRANSPARENT: [&str; 3] = ["capsfilter", "identity", "queue2"];
 
-#[derive(Default)]
 pub struct Puller {
+    playback: Arc<Playback>,
     handlers: OnceLock<PushHandlers>,
     /// Present in pull mode.
     cursor: Mutex<Option<Cursor>>,
@@ -31,12 +31,6 @@ struct Cursor {
     seqnum: Option<gst::Seqnum>,
     /// The next frame; `None` until the segment has been sent.
     frame: Option<u64>,
-}
-
-impl Puller {
-    pub fn is_active(&self) -> bool {
-        self.cursor.lock().unwrap().is_some()
-    }
 }
 
 /// Whether only transparent elements lie between `pad` and a source.
@@ -62,28 +56,48 @@ fn reaches_source(pad: &gst::Pad) -> bool {
         })
 }
 
-impl SyncAudioSink {
-    pub(super) fn install_pull_functions(&self) {
-        let sink = self.obj();
-        self.puller
-            .handlers
-            .get_or_init(|| PushHandlers::of(sink.sink_pad()));
-        let panicked = || Err(gst::loggable_error!(CAT, "Panic while activating"));
+impl Puller {
+    pub fn new(playback: Arc<Playback>) -> Arc<Self> {
+        Arc::new(Self {
+            playback,
+            handlers: OnceLock::new(),
+            cursor: Mutex::default(),
+        })
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.cursor.lock().unwrap().is_some()
+    }
+
+    fn set_cursor(&self, cursor: Option<Cursor>) {
+        self.playback.state().is_pulling = cursor.is_some();
+        *self.cursor.lock().unwrap() = cursor;
+    }
+
+    /// Takes over the activation of the pad of a `sink` that is under construction.
+    pub fn install(self: &Arc<Self>, sink: &BaseSink) {
+        fn with_sink(
+            parent: Option<&gst::Object>,
+            work: impl FnOnce(&BaseSink) -> Result<(), gst::LoggableError>,
+        ) -> Result<(), gst::LoggableError> {
+            let sink = parent.and_then(|parent| parent.downcast_ref());
+            let outcome = sink.and_then(|sink| guarded(sink, || work(sink)));
+            outcome.unwrap_or_else(|| Err(gst::loggable_error!(CAT, "Cannot activate the pad")))
+        }
+        let pad = sink.sink_pad();
+        self.handlers.get_or_init(|| PushHandlers::of(pad));
+        let own = self.clone();
         // SAFETY: the element is under construction, so nothing else uses the pad.
         unsafe {
-            sink.sink_pad().set_activate_function(move |pad, parent| {
-                Self::catch_panic_pad_function(parent, panicked, |imp| imp.activate(pad))
+            pad.set_activate_function(|_, parent| with_sink(parent, Self::activate));
+            pad.set_activatemode_function(move |_, parent, mode, active| {
+                with_sink(parent, |sink| own.activate_mode(sink, mode, active))
             });
-            sink.sink_pad()
-                .set_activatemode_function(move |pad, parent, mode, active| {
-                    Self::catch_panic_pad_function(parent, panicked, |imp| {
-                        imp.activate_mode(pad, mode, active)
-                    })
-                });
         }
     }
 
-    fn activate(&self, pad: &gst::Pad) -> Result<(), gst::LoggableError> {
+    fn activate(sink: &BaseSink) -> Result<(), gst::LoggableError> {
+        let pad = sink.sink_pad();
         let can_be_pulled = || {
             let (mut query, offered) = (gst::query::Scheduling::new(), pad.peer_query_caps(None));
             reaches_source(pad)
@@ -91,13 +105,13 @@ impl SyncAudioSink {
                 && pad.peer_query(&mut query)
                 && query.has_scheduling_mode(gst::PadMode::Pull)
         };
-        if self.obj().property("can-activate-pull") {
+        if sink.property("can-activate-pull") {
             if can_be_pulled() && pad.activate_mode(gst::PadMode::Pull, true).is_ok() {
                 return Ok(());
             }
             gst::info!(
                 CAT,
-                imp = self,
+                obj = sink,
                 "Upstream cannot be pulled; falling back to push"
             );
         }
@@ -105,52 +119,52 @@ impl SyncAudioSink {
     }
 
     fn activate_mode(
-        &self,
-        pad: &gst::Pad,
+        self: &Arc<Self>,
+        sink: &BaseSink,
         mode: gst::PadMode,
         active: bool,
     ) -> Result<(), gst::LoggableError> {
-        let handlers = self.puller.handlers.get().expect("set on construction");
-        if !handlers.activate(self.obj().upcast_ref(), active) {
+        let handlers = self.handlers.get().expect("set on construction");
+        if !handlers.activate(sink, active) {
             return Err(gst::loggable_error!(
                 CAT,
                 "The base class refused activation"
             ));
         }
         if mode == gst::PadMode::Pull && active {
-            *self.puller.cursor.lock().unwrap() = Some(Cursor::default());
-            self.start_pulling(pad)?;
+            self.set_cursor(Some(Cursor::default()));
+            self.start_pulling(sink)?;
         } else if mode == gst::PadMode::Pull {
-            pad.stop_task()?;
-            *self.puller.cursor.lock().unwrap() = None;
+            sink.sink_pad().stop_task()?;
+            self.set_cursor(None);
         }
         Ok(())
     }
 
-    fn start_pulling(&self, pad: &gst::Pad) -> Result<(), gst::glib::BoolError> {
-        let sink = self.obj().downgrade();
-        pad.start_task(move || {
-            let Some(sink) = sink.upgrade() else {
+    fn start_pulling(self: &Arc<Self>, sink: &BaseSink) -> Result<(), gst::glib::BoolError> {
+        let own = self.clone();
+        let weak = sink.downgrade();
+        sink.sink_pad().start_task(move || {
+            let Some(sink) = weak.upgrade() else {
                 return;
             };
-            let (imp, pad) = (sink.imp(), sink.sink_pad());
-            if let Err(flow) =
-                imp.catch_panic(|| Err(gst::FlowError::Error), |imp| imp.pull_segment(pad))
-            {
+            let pulled = guarded(&sink, || own.pull_segment(&sink));
+            if let Err(flow) = pulled.unwrap_or(Err(gst::FlowError::Error)) {
                 // It fails only if the task is gone already.
-                let _ = pad.pause_task();
-                imp.end_pulling(pad, flow);
+                let _ = sink.sink_pad().pause_task();
+                own.end_pulling(&sink, flow);
             }
         })
     }
 
     fn cursor(&self) -> Option<Cursor> {
-        self.puller.cursor.lock().unwrap().clone()
+        self.cursor.lock().unwrap().clone()
     }
 
-    fn negotiate_pulled(&self, pad: &gst::Pad) -> Result<gst_audio::AudioInfo, gst::FlowError> {
+    fn negotiate(sink: &BaseSink) -> Result<gst_audio::AudioInfo, gst::FlowError> {
+        let pad = sink.sink_pad();
         pad.send_event(
-            gst::event::StreamStart::builder(&self.obj().path_string())
+            gst::event::StreamStart::builder(&sink.path_string())
                 .group_id(gst::GroupId::next())
                 .build(),
         );
@@ -176,14 +190,15 @@ impl SyncAudioSink {
         })
     }
 
-    fn pull_segment(&self, pad: &gst::Pad) -> Result<gst::FlowSuccess, gst::FlowError> {
+    fn pull_segment(&self, sink: &BaseSink) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let pad = sink.sink_pad();
         let Cursor {
             info,
             segment,
             seqnum,
             frame,
         } = self.cursor().ok_or(gst::FlowError::Flushing)?;
-        let info = info.map_or_else(|| self.negotiate_pulled(pad), Ok)?;
+        let info = info.map_or_else(|| Self::negotiate(sink), Ok)?;
         let (rate, frame_size) = (info.rate(), u64::from(info.bpf()));
         if frame.is_none() {
             pad.send_event(
@@ -194,9 +209,8 @@ impl SyncAudioSink {
         }
         let first = frame.unwrap_or_else(|| frame_at(segment.position().unwrap_or_default(), rate));
         let count = self
-            .state
-            .lock()
-            .unwrap()
+            .playback
+            .state()
             .session
             .as_ref()
             .map_or(1, |session| session.segment as u64);
@@ -204,7 +218,7 @@ impl SyncAudioSink {
             .stop()
             .map_or(u64::MAX, |stop| frame_at(stop, rate))
             .min(first + count);
-        if let Some(cursor) = &mut *self.puller.cursor.lock().unwrap() {
+        if let Some(cursor) = &mut *self.cursor.lock().unwrap() {
             cursor.info = Some(info);
         }
         if end <= first {
@@ -223,18 +237,17 @@ impl SyncAudioSink {
         writable.set_dts(None);
         writable.set_duration(stop - start);
         writable.unset_flags(gst::BufferFlags::DISCONT);
-        if let Some(cursor) = &mut *self.puller.cursor.lock().unwrap() {
+        if let Some(cursor) = &mut *self.cursor.lock().unwrap() {
             cursor.frame = Some(first + frames);
             cursor.segment.set_position(stop);
         }
-        self.puller
-            .handlers
+        self.handlers
             .get()
             .expect("set on construction")
-            .chain(self.obj().upcast_ref(), buffer)
+            .chain(sink, buffer)
     }
 
-    fn end_pulling(&self, pad: &gst::Pad, flow: gst::FlowError) {
+    fn end_pulling(&self, sink: &BaseSink, flow: gst::FlowError) {
         let Some(Cursor {
             segment, seqnum, ..
         }) = self.cursor().filter(|_| flow != gst::FlowError::Flushing)
@@ -242,21 +255,22 @@ impl SyncAudioSink {
             return;
         };
         if flow != gst::FlowError::Eos {
-            gst::element_imp_error!(
-                self,
+            gst::element_error!(
+                sink,
                 gst::StreamError::Failed,
                 ("Cannot pull audio that the device can play: {flow}")
             );
         } else if segment.flags().contains(gst::SegmentFlags::SEGMENT) {
             let done =
                 gst::message::SegmentDone::builder(segment.position()).seqnum_if_some(seqnum);
-            self.post_message(done.src(&*self.obj()).build());
+            let _ = sink.post_message(done.src(sink).build());
         } else {
-            pad.send_event(gst::event::Eos::builder().seqnum_if_some(seqnum).build());
+            sink.sink_pad()
+                .send_event(gst::event::Eos::builder().seqnum_if_some(seqnum).build());
         }
     }
 
-    pub(super) fn seek_pulled(&self, seek: &gst::event::Seek) -> bool {
+    pub fn seek(self: &Arc<Self>, sink: &BaseSink, seek: &gst::event::Seek) -> bool {
         use gst::GenericFormattedValue::Time;
 
         let (rate, flags, start_type, Time(start), stop_type, Time(stop)) = seek.get() else {
@@ -265,13 +279,10 @@ impl SyncAudioSink {
         if rate <= 0.0 {
             return false;
         }
-        let (sink, seqnum, flush) = (
-            self.obj(),
-            seek.seqnum(),
-            flags.contains(gst::SeekFlags::FLUSH),
-        );
+        let seqnum = seek.seqnum();
+        let flush = flags.contains(gst::SeekFlags::FLUSH);
         let (pad, heard) = (sink.sink_pad(), sink.query_position::<gst::ClockTime>());
-        let duration = self.pulled_duration();
+        let duration = self.duration(sink);
         if flush {
             pad.send_event(gst::event::FlushStart::builder().seqnum(seqnum).build());
         }
@@ -281,29 +292,22 @@ impl SyncAudioSink {
         if flush {
             pad.send_event(gst::event::FlushStop::builder(true).seqnum(seqnum).build());
         }
-        let sought = self
-            .puller
-            .cursor
-            .lock()
-            .unwrap()
-            .as_mut()
-            .is_some_and(|cursor| {
-                if flush && heard.is_some() {
-                    cursor.segment.set_position(heard);
-                }
-                cursor.segment.set_duration(duration);
-                (cursor.frame, cursor.seqnum) = (None, Some(seqnum));
-                cursor
-                    .segment
-                    .do_seek(rate, flags, start_type, start, stop_type, stop)
-                    .is_some()
-            });
-        self.start_pulling(pad).is_ok() && sought
+        let sought = self.cursor.lock().unwrap().as_mut().is_some_and(|cursor| {
+            if flush && heard.is_some() {
+                cursor.segment.set_position(heard);
+            }
+            cursor.segment.set_duration(duration);
+            (cursor.frame, cursor.seqnum) = (None, Some(seqnum));
+            cursor
+                .segment
+                .do_seek(rate, flags, start_type, start, stop_type, stop)
+                .is_some()
+        });
+        self.start_pulling(sink).is_ok() && sought
     }
 
-    pub(super) fn pulled_duration(&self) -> Option<gst::ClockTime> {
+    pub fn duration(&self, sink: &BaseSink) -> Option<gst::ClockTime> {
         let info = self.cursor()?.info?;
-        let sink = self.obj();
         sink.sink_pad().peer_query_duration().or_else(|| {
             let bytes = sink
                 .sink_pad()

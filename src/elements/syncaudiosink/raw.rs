@@ -1,5 +1,7 @@
 //! The calls into the base classes that the bindings do not cover.
 
+use std::sync::{Arc, OnceLock};
+
 use gst::glib::translate::{
     Borrowed, FromGlib, IntoGlib, ToGlibPtr, from_glib, from_glib_borrow, try_from_glib,
 };
@@ -10,10 +12,10 @@ use gst_audio::ffi::{
     GstAudioBaseSink, GstAudioBaseSinkClass, GstAudioRingBuffer, GstAudioRingBufferSpec,
 };
 
-use super::imp::SyncAudioSink;
-
-// SAFETY: the interface has no functions, only the properties `volume` and `mute`.
-unsafe impl IsImplementable<SyncAudioSink> for gst_audio::StreamVolume {}
+use super::playback::Playback;
+use super::session::Sizes;
+use crate::elements::common::element::guarded;
+use crate::timing::Span;
 
 glib::wrapper! {
     pub struct AudioRingBuffer(Object<GstAudioRingBuffer, gst_audio::ffi::GstAudioRingBufferClass>) @extends gst::Object;
@@ -36,7 +38,9 @@ glib::wrapper! {
 }
 
 #[derive(Default)]
-pub struct RingImp;
+pub struct RingImp {
+    playback: OnceLock<Arc<Playback>>,
+}
 
 #[glib::object_subclass]
 impl ObjectSubclass for RingImp {
@@ -64,30 +68,36 @@ unsafe impl IsSubclassable<RingImp> for AudioRingBuffer {
 /// `ring` must be a [`Ring`] whose lock is held, as it is in its own functions.
 unsafe fn with_sink(
     ring: *mut GstAudioRingBuffer,
-    call: impl FnOnce(&SyncAudioSink) -> bool,
+    call: impl FnOnce(&Playback, &gst_base::BaseSink) -> bool,
 ) -> gboolean {
     // SAFETY: only `create_ringbuffer` makes a ring, and its parent outlives these calls.
-    let sink: Borrowed<gst::Object> = unsafe { from_glib_borrow((*ring).object.parent) };
-    let imp = sink
-        .downcast_ref::<super::SyncAudioSink>()
-        .expect("the ring's parent")
-        .imp();
-    imp.catch_panic(|| false, call).into_glib()
+    let (ring, parent): (Borrowed<AudioRingBuffer>, Borrowed<gst::Object>) = unsafe {
+        (
+            from_glib_borrow(ring),
+            from_glib_borrow((*ring).object.parent),
+        )
+    };
+    let playback = ring
+        .downcast_ref::<Ring>()
+        .and_then(|ring| ring.imp().playback.get());
+    let own = playback.zip(parent.downcast_ref());
+    let succeeded = own.and_then(|(playback, sink)| guarded(sink, || call(playback, sink)));
+    succeeded.unwrap_or(false).into_glib()
 }
 
 unsafe extern "C" fn open_device(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, SyncAudioSink::open) }
+    unsafe { with_sink(ring, Playback::open) }
 }
 
 unsafe extern "C" fn close_device(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, SyncAudioSink::close) }
+    unsafe { with_sink(ring, Playback::close) }
 }
 
 unsafe extern "C" fn release(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, SyncAudioSink::release) }
+    unsafe { with_sink(ring, Playback::release) }
 }
 
 unsafe extern "C" fn acquire(
@@ -97,25 +107,37 @@ unsafe extern "C" fn acquire(
     // SAFETY: called by the ring's base class, with a filled-in spec.
     unsafe {
         let caps: Borrowed<gst::Caps> = from_glib_borrow((*spec).caps);
-        let [buffer_time, latency_time] =
-            [(*spec).buffer_time, (*spec).latency_time].map(|us| us as f64 / 1e6);
-        with_sink(ring, |sink| sink.acquire(&caps, buffer_time, latency_time))
+        let sizes = Sizes {
+            ring: Span::from_micros(1) * (*spec).buffer_time as i64,
+            segment: Span::from_micros(1) * (*spec).latency_time as i64,
+        };
+        with_sink(ring, |playback, sink| playback.acquire(sink, &caps, sizes))
     }
 }
 
-unsafe extern "C" fn create_ringbuffer(_sink: *mut GstAudioBaseSink) -> *mut GstAudioRingBuffer {
-    let ring: AudioRingBuffer = glib::Object::new::<Ring>().upcast();
+unsafe extern "C" fn create_ringbuffer<T>(sink: *mut GstAudioBaseSink) -> *mut GstAudioRingBuffer
+where
+    T: ObjectSubclass + AsRef<Arc<Playback>>,
+{
+    // SAFETY: this is a function of `T`'s class, so `sink` is an instance of it.
+    let imp = unsafe { &*sink.cast::<T::Instance>() }.imp();
+    let ring = glib::Object::new::<Ring>();
+    ring.imp().playback.get_or_init(|| imp.as_ref().clone());
+    let ring: AudioRingBuffer = ring.upcast();
     let ring: *mut GstAudioRingBuffer = ring.to_glib_full();
     // SAFETY: the reference is the only one left, and the caller sinks it.
     unsafe { glib::gobject_ffi::g_object_force_floating(ring.cast()) };
     ring
 }
 
-pub fn install_ring(class: &mut <SyncAudioSink as ObjectSubclass>::Class) {
+pub fn install_ring<T>(class: &mut T::Class)
+where
+    T: ObjectSubclass<ParentType = gst_audio::AudioBaseSink> + AsRef<Arc<Playback>>,
+{
     // SAFETY: a subclass's class structure starts with its parent's.
     unsafe {
         (*std::ptr::from_mut(class).cast::<GstAudioBaseSinkClass>()).create_ringbuffer =
-            Some(create_ringbuffer)
+            Some(create_ringbuffer::<T>)
     };
 }
 

@@ -1,195 +1,185 @@
 //! The streaming thread: fills the ring, and waits for room in it or for its end.
 
-use std::sync::MutexGuard;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use gst::prelude::*;
-use gst::subclass::prelude::*;
 use gst_audio::prelude::*;
+use gst_base::BaseSink;
 
-use super::imp::{State, SyncAudioSink};
+use super::playback::{Playback, State, sync_clock};
 use super::raw;
 use super::session::Session;
-use crate::dsp::sinc;
-use crate::elements::common::element::{self, active_binding, signed};
-use crate::elements::common::input::{Segment, Target, Timeline};
+use crate::elements::common::element::{self, active_binding, instant, signed};
+use crate::elements::common::input::{Input, Segment, Target, Timeline};
 use crate::system::monotonic;
-use crate::timing::seconds;
+use crate::timing::{Span, seconds};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
-/// Seconds that audio without timestamps waits to learn how soon it can start.
-const HORIZON_PATIENCE: f64 = 0.2;
-/// Nanoseconds.
-const CONFIRMATION: i64 = 100_000_000;
+/// How long audio without timestamps waits to learn how soon it can start.
+const HORIZON_PATIENCE: Span = Span::from_millis(200);
+/// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
+const CONFIRMATION: Span = Span::from_millis(100);
+const LONGEST_NAP: Span = Span::from_millis(100);
 
-impl SyncAudioSink {
-    fn timelines(&self) -> Vec<Timeline> {
-        let (volume, mute) = {
-            let settings = self.settings.lock().unwrap();
-            (settings.volume, f64::from(!settings.mute))
-        };
-        let own = [
-            ("volume", Target::Volume, volume),
-            ("mute", Target::Mute, mute),
-        ];
-        let mut timelines: Vec<Timeline> = (own.into_iter())
-            .filter_map(|(name, target, current)| {
-                Some(Timeline {
-                    binding: active_binding(&*self.obj(), name)?,
-                    target,
-                    current,
-                })
-            })
-            .collect();
-        for (number, channel) in self.state.lock().unwrap().channels.iter().enumerate() {
-            let (target, current) = (Target::Channel(number), channel.volume());
-            timelines.extend(
-                active_binding(&**channel, "volume").map(|binding| Timeline {
-                    binding,
-                    target,
-                    current,
-                }),
-            );
+pub struct Renderer {
+    playback: Arc<Playback>,
+    /// Present once there are caps.
+    pub input: Mutex<Option<Input>>,
+}
+
+impl Renderer {
+    pub fn new(playback: Arc<Playback>) -> Self {
+        Self {
+            playback,
+            input: Mutex::default(),
         }
-        timelines
     }
 
-    pub(super) fn play(&self, buffer: &gst::Buffer) -> Flow {
+    fn timelines(&self, sink: &BaseSink) -> Vec<Timeline> {
+        let timeline = |object: &gst::Object, property: &str, target: Target, current: f64| {
+            let binding = active_binding(object, property)?;
+            Some(Timeline {
+                binding,
+                target,
+                current,
+            })
+        };
+        let own = {
+            let settings = self.playback.settings.lock().unwrap();
+            [
+                ("volume", Target::Volume, settings.volume),
+                ("mute", Target::Mute, f64::from(!settings.mute)),
+            ]
+        };
+        let own =
+            own.map(|(name, target, current)| timeline(sink.upcast_ref(), name, target, current));
+        let state = self.playback.state();
+        let of_channels = state.channels.iter().enumerate().map(|(number, channel)| {
+            timeline(
+                channel.upcast_ref(),
+                "volume",
+                Target::Channel(number),
+                channel.volume(),
+            )
+        });
+        own.into_iter().chain(of_channels).flatten().collect()
+    }
+
+    pub fn play(&self, audio_sink: &gst_audio::AudioBaseSink, buffer: &gst::Buffer) -> Flow {
+        let sink: &BaseSink = audio_sink.upcast_ref();
+        let playback = &self.playback;
         // The base class changes its segment for steps and instant changes of rate.
-        let segment: Option<Segment> = self.obj().segment().downcast().ok();
-        let first = {
-            let mut state = self.state.lock().unwrap();
+        let segment: Option<Segment> = sink.segment().downcast().ok();
+        let is_first = {
+            let mut state = playback.state();
             state.segment.clone_from(&segment);
             state.transport.least_latency.is_none()
         };
-        if first {
-            let (_, live, least, _) = self.latency_range().unwrap_or_default();
-            self.change(|state| {
-                (state.transport.upstream_live, state.transport.least_latency) = (live, Some(least))
+        if is_first {
+            let latency = playback.latency(sink).unwrap_or_default();
+            playback.change(sink, |state| {
+                state.transport.upstream_live = latency.upstream_live;
+                state.transport.least_latency = Some(latency.least);
             });
         }
-        let timelines = self.timelines();
-        let chunk = (self
-            .input
-            .lock()
-            .unwrap()
-            .as_mut()
-            .ok_or(gst::FlowError::NotNegotiated)?)
-        .chunk(buffer, segment.as_ref(), &timelines);
-        let mut chunk = chunk.map_err(|why| {
-            gst::element_imp_error!(
-                self,
-                gst::StreamError::Format,
-                ("Cannot play the audio: {why}")
-            );
-            gst::FlowError::Error
-        })?;
-        chunk.stamp = chunk.stamp.filter(|_| self.sync_clock().is_some());
-        if chunk.stamp.is_none() && self.other_clock().is_some() {
+        let timelines = self.timelines(sink);
+        let chunk = {
+            let mut input = self.input.lock().unwrap();
+            let input = input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+            input.chunk(buffer, segment.as_ref(), &timelines)
+        };
+        let mut chunk = chunk.map_err(|why| why.report(sink.upcast_ref()))?;
+        chunk.stamp = chunk.stamp.filter(|_| sync_clock(sink).is_some());
+        if chunk.stamp.is_none() && playback.other_clock(sink).is_some() {
             let deadline = monotonic::now() + HORIZON_PATIENCE;
-            self.wait_until(|state| self.horizon(state).is_some() || monotonic::now() > deadline)?;
+            self.wait_until(sink, |state| {
+                state.horizon().is_some() || monotonic::now() > deadline
+            })?;
         }
 
-        self.publish();
-        let max_jitter = seconds(self.obj().alignment_threshold().nseconds() as i64);
-        let mut state = self.state.lock().unwrap();
-        let horizon = self.horizon(&state);
-        let writer = &mut state
+        playback.publish(sink);
+        let max_jitter = seconds(signed(audio_sink.alignment_threshold()));
+        let mut state = playback.state();
+        let horizon = state.horizon();
+        let session = state
             .session
             .as_mut()
-            .ok_or(gst::FlowError::NotNegotiated)?
-            .writer;
-        writer.max_jitter = max_jitter;
-        writer.accept(chunk, horizon);
-        // A buffer that is due soon cannot wait for the next to confirm its timestamp.
-        writer.decide_before(
-            horizon.map_or(i64::MIN, |horizon| horizon.saturating_add(CONFIRMATION)),
-        );
+            .ok_or(gst::FlowError::NotNegotiated)?;
+        session.writer.max_jitter = max_jitter;
+        session.writer.accept(chunk, horizon);
+        let soon = horizon.map(|horizon| horizon.saturating_add(CONFIRMATION.nanos()));
+        session.writer.decide_before(soon.unwrap_or(i64::MIN));
         drop(state);
-        self.wait_until(|state| self.pump(state))
-    }
-
-    /// Frames that the ring is filled to. When pulling, only what the device is about to need.
-    fn fill_limit(&self, state: &State) -> usize {
-        let frames =
-            |session: &Session| match (self.puller.is_active(), state.transport.upstream_live) {
-                (true, _) => 2 * session.segment,
-                // Live audio comes a whole ring ahead, and must not wait for the device's next bite.
-                (_, true) => session.ring + session.setup.format.buffer,
-                _ => session.ring,
-            };
-        state.session.as_ref().map_or(0, frames) + sinc::TAPS
-    }
-
-    pub(super) fn pump(&self, state: &mut State) -> bool {
-        let limit = self.fill_limit(state);
-        state
-            .session
-            .as_mut()
-            .is_none_or(|session| session.writer.pump(limit))
+        self.wait_until(sink, State::pump)
     }
 
     /// Prerolls on a gap, and lets upstream get no further ahead than audio would.
-    pub(super) fn pass_gap(&self, gap: &gst::event::Gap) -> Flow {
-        raw::preroll(self.obj().upcast_ref())?;
+    pub fn pass_gap(&self, sink: &BaseSink, gap: &gst::event::Gap) -> Flow {
+        raw::preroll(sink)?;
         let (start, duration) = gap.get();
-        let ahead = {
-            let mut state = self.state.lock().unwrap();
-            let running =
-                |time: gst::ClockTime| element::running_time(state.segment.as_ref()?, time);
-            let (start, end) = (
-                running(start),
-                running(start.saturating_add(duration.unwrap_or_default())),
-            );
-            state.transport.gap_end = end;
-            start
-                .zip(Self::own_latency(&state))
-                .map(|(start, latency)| start - signed(latency))
+        let mut state = self.playback.state();
+        let running = |time: gst::ClockTime| element::running_time(state.segment.as_ref()?, time);
+        let end = running(start.saturating_add(duration.unwrap_or_default()));
+        let ahead = (running(start).zip(state.own_latency()))
+            .map(|(start, latency)| start - latency.nanos());
+        state.transport.gap_end = end;
+        drop(state);
+        self.wait_for(sink, ahead)
+    }
+
+    /// Waits until the stream has been heard to its end.
+    pub fn finish(&self, sink: &BaseSink) -> Flow {
+        self.drain(sink)?;
+        let end = self.playback.state().transport.gap_end;
+        self.wait_for(sink, end)?;
+        let is_all_late = |session: &Session| {
+            let late = session.report().counts.late_frames;
+            late > 0 && late - session.writer.late_frames >= session.writer.end()
         };
-        self.wait_for(ahead)
+        let nothing_played = self
+            .playback
+            .state()
+            .session
+            .as_ref()
+            .is_some_and(is_all_late);
+        if nothing_played {
+            self.playback.warn_of_late_audio(sink);
+        }
+        Ok(gst::FlowSuccess::Ok)
     }
 
-    pub(super) fn wait_for_last_gap(&self) -> Flow {
-        let end = self.state.lock().unwrap().transport.gap_end;
-        self.wait_for(end)
-    }
-
-    fn wait_for(&self, running_time: Option<i64>) -> Flow {
-        self.wait_until(|state| {
-            let due = running_time.zip(self.sync_clock());
-            due.is_none_or(|(time, clock)| {
-                signed(clock.time()) >= time.saturating_add(self.schedule(state).zero)
-            })
+    fn wait_for(&self, sink: &BaseSink, running_time: Option<i64>) -> Flow {
+        self.wait_until(sink, |state| {
+            running_time
+                .zip(sync_clock(sink))
+                .is_none_or(|(time, clock)| {
+                    instant(clock.time())
+                        >= self.playback.schedule(sink, state).zero + Span::from_nanos(time)
+                })
         })
     }
 
     /// Waits until the last sample has been heard.
-    pub(super) fn drain(&self) -> Flow {
-        if let Some(session) = &mut self.state.lock().unwrap().session {
+    pub fn drain(&self, sink: &BaseSink) -> Flow {
+        if let Some(session) = &mut self.playback.state().session {
             session.writer.finish();
         }
-        self.wait_until(|state| {
+        self.wait_until(sink, |state| {
             let flushed = state.transport.flushed;
-            self.pump(state)
-                && state
-                    .session
-                    .as_ref()
-                    .is_none_or(|s| s.report().finished.max(flushed) >= s.writer.end())
+            let is_heard =
+                |session: &Session| session.report().finished.max(flushed) >= session.writer.end();
+            state.pump() && state.session.as_ref().is_none_or(is_heard)
         })
     }
 
     /// Looks at `done` every so often. Pausing blocks in here, and flushing ends it.
-    fn wait_until(&self, mut done: impl FnMut(&mut State) -> bool) -> Flow {
+    fn wait_until(&self, sink: &BaseSink, mut done: impl FnMut(&mut State) -> bool) -> Flow {
         loop {
-            let mut state = self.state.lock().unwrap();
-            let failed = state
-                .session
-                .as_ref()
-                .is_some_and(|session| session.fault().is_some());
-            if failed {
+            let mut state = self.playback.state();
+            if state.session.as_ref().and_then(Session::fault).is_some() {
                 drop(state);
-                self.report_fault();
+                self.playback.report_fault(sink);
                 return Err(gst::FlowError::Error);
             }
             if done(&mut state) {
@@ -197,30 +187,32 @@ impl SyncAudioSink {
             }
             if state.unlocked {
                 drop(state);
-                self.obj().wait_preroll()?;
+                sink.wait_preroll()?;
             } else if state.transport.playing {
                 self.nap(state);
             } else {
                 // An event can come while PAUSED, and the state change must not wait for it.
                 drop(state);
-                raw::preroll(self.obj().upcast_ref())?;
-                self.nap(self.state.lock().unwrap());
+                raw::preroll(sink)?;
+                self.nap(self.playback.state());
             }
         }
     }
 
     fn nap(&self, state: MutexGuard<State>) {
         // Until a part of what is queued has gone, so that a drained ring is noticed at once.
-        let parts = if self.puller.is_active() { 4 } else { 2 };
-        let frames = |session: &Session| session.writer.queued().max(session.segment) / parts;
-        let seconds = state
+        let parts = if state.is_pulling { 4 } else { 2 };
+        let part =
+            |session: &Session| session.span(session.writer.queued().max(session.segment) / parts);
+        let nap = state
             .session
             .as_ref()
-            .map_or(0.0, |session| session.seconds(frames(session)));
-        let nap = Duration::from_secs_f64(seconds.min(0.1));
+            .map_or(Span::ZERO, part)
+            .min(LONGEST_NAP);
+        let unlocking = &self.playback.unlocking;
         drop(
-            self.unlocking
-                .wait_timeout_while(state, nap, |state| !state.unlocked)
+            unlocking
+                .wait_timeout_while(state, nap.to_duration(), |state| !state.unlocked)
                 .unwrap(),
         );
     }

@@ -3,20 +3,42 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use crate::dsp::sinc;
 use crate::playout::device::{Device, Fault, Format, Setup};
 use crate::playout::{self, Engine, Exchange, Report, Writer};
-use crate::timing::ClockEstimate;
+use crate::timing::{ClockEstimate, Span};
 
-/// Seconds. Below the first, no thread wakes in time; above the second, memory is the limit.
-const SEGMENT_LIMITS: (f64, f64) = (0.0005, 1.0);
-const MAX_RING: f64 = 60.0;
-/// Seconds in the device: enough for a busy machine, and little for a change of volume to wait.
-const DEVICE_BUFFER: f64 = 0.08;
+/// With a shorter segment, no thread wakes in time.
+const SHORTEST_SEGMENT: Span = Span::from_micros(500);
+/// Beyond these, memory is the limit.
+const LONGEST_SEGMENT: Span = Span::SECOND;
+const LONGEST_RING: Span = Span::from_secs(60);
+/// In the device: enough for a busy machine, and little for a change of volume to wait.
+const DEVICE_BUFFER: Span = Span::from_millis(80);
 /// Above ordinary threads, below sound servers and interrupt handlers.
 const PRIORITY: i32 = 10;
+
+/// The base class's `buffer-time` and `latency-time`.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub ring: Span,
+    pub segment: Span,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "buffer-time is limited to {} s and latency-time to {} s; both are in µs",
+        LONGEST_RING.seconds(),
+        LONGEST_SEGMENT.seconds()
+    )]
+    TooLong,
+    #[error("it is not open")]
+    Closed,
+    #[error(transparent)]
+    Refused(#[from] std::io::Error),
+}
 
 #[derive(Default)]
 struct Signals {
@@ -37,21 +59,19 @@ pub struct Session {
 }
 
 impl Session {
-    /// Takes `device` if it can be set up for `info`. The times are seconds.
+    /// Takes `device` if it can be set up for `info`.
     pub fn start(
         device: &mut Option<Box<dyn Device>>,
         info: &gst_audio::AudioInfo,
-        (buffer_time, latency_time): (f64, f64),
+        sizes: Sizes,
         card_clock: ClockEstimate,
-    ) -> Result<Self, String> {
-        if buffer_time > MAX_RING || latency_time > SEGMENT_LIMITS.1 {
-            return Err(format!(
-                "buffer-time is limited to {MAX_RING} s and latency-time to 1 s; both are in µs"
-            ));
+    ) -> Result<Self, Error> {
+        if sizes.ring > LONGEST_RING || sizes.segment > LONGEST_SEGMENT {
+            return Err(Error::TooLong);
         }
-        let frames = |seconds: f64| (seconds * f64::from(info.rate())).round() as usize;
-        let segment = frames(latency_time.max(SEGMENT_LIMITS.0));
-        let ring = (frames(buffer_time) / segment).max(2) * segment;
+        let frames = |span: Span| span.frames(info.rate()) as usize;
+        let segment = frames(sizes.segment.max(SHORTEST_SEGMENT));
+        let ring = (frames(sizes.ring) / segment).max(2) * segment;
         let wanted = Format {
             sample: info.format(),
             rate: info.rate(),
@@ -59,11 +79,7 @@ impl Session {
             period: segment,
             buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(3) * segment,
         };
-        let setup = device
-            .as_mut()
-            .ok_or("it is not open")?
-            .configure(&wanted)
-            .map_err(|error| error.to_string())?;
+        let setup = device.as_mut().ok_or(Error::Closed)?.configure(&wanted)?;
         let device = device.take().expect("it was just configured");
 
         // A device that takes larger bites than were asked for needs as much in the ring.
@@ -81,8 +97,7 @@ impl Session {
             .spawn({
                 let signals = signals.clone();
                 move || run(engine, &signals)
-            })
-            .map_err(|error| error.to_string())?;
+            })?;
         Ok(Self {
             setup,
             segment,
@@ -117,8 +132,8 @@ impl Session {
         self.signals.realtime.load(Ordering::Relaxed)
     }
 
-    pub fn seconds(&self, frames: usize) -> f64 {
-        frames as f64 / f64::from(self.setup.format.rate)
+    pub fn span(&self, frames: usize) -> Span {
+        Span::from_seconds(frames as f64 / f64::from(self.setup.format.rate))
     }
 }
 
@@ -128,7 +143,7 @@ fn run(mut engine: Engine, signals: &Signals) -> Engine {
         .store(ask_for_realtime(), Ordering::Relaxed);
     while !signals.stop.load(Ordering::Relaxed) {
         match engine.turn() {
-            Ok(pause) => thread::park_timeout(Duration::from_secs_f64(pause)),
+            Ok(pause) => thread::park_timeout(pause.to_duration()),
             Err(fault) => {
                 signals.fault.get_or_init(|| fault);
                 break;

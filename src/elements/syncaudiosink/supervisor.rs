@@ -1,285 +1,229 @@
-//! The thread that does what the device thread must not: read other clocks, which may block, and
-//! post messages.
+//! The thread that does what the device thread must not: read other clocks, which may block, post
+//! messages, and log.
+
+use std::sync::Arc;
 
 use gst::prelude::*;
-use gst::subclass::prelude::*;
+use gst_base::BaseSink;
 use gst_base::prelude::*;
 
 use super::channel::Channel;
-use super::imp::{CAT, SyncAudioSink};
-use crate::elements::common::element::{self, signed};
+use super::playback::{CAT, Playback};
+use super::session::Session;
+use crate::elements::common::clock_watch::ClockWatch;
+use crate::elements::common::element::{clock_time, span};
 use crate::elements::common::line_clock::LineClock;
+use crate::playout::Report;
 use crate::system::monotonic;
-use crate::timing::{ClockTracker, nanoseconds, seconds};
+use crate::timing::{LocalTime, Span};
 
-/// Seconds between two rounds: at most, and while properties follow timelines.
-const ROUND: f64 = 0.1;
-const TIMELINE_ROUND: f64 = 0.02;
-/// Seconds over which the device's latency and the lateness of audio are judged.
-const REVIEW: f64 = 0.25;
+/// Between two rounds: at most, while properties follow timelines, and at least.
+const ROUND: Span = Span::from_millis(100);
+const TIMELINE_ROUND: Span = Span::from_millis(20);
+const SHORTEST_ROUND: Span = Span::from_millis(1);
+/// A buffer that is due this soon cannot wait for the next round.
+const BEFORE_NEXT_ROUND: Span = Span::from_millis(150);
+/// How often the device's latency and the lateness of audio are judged.
+const REVIEW: Span = Span::from_millis(250);
 /// Reviews in a row with late audio before the user is warned.
 const LATE_REVIEWS: u32 = 4;
-/// Seconds by which the device's latency must fall or rise to be announced.
-const LATENCY_SLACK: std::ops::Range<f64> = -0.005..0.0015;
+/// The device's latency must fall or rise by more than this to be announced.
+const LATENCY_SLACK: std::ops::Range<Span> = Span::from_millis(-5)..Span::from_micros(1500);
 
-#[derive(Default)]
-pub struct Watch {
-    clock: Option<(gst::Clock, ClockTracker)>,
-    last_review: f64,
-    last_statistics: f64,
+pub struct Supervisor {
+    playback: Arc<Playback>,
+    clock: ClockWatch,
+    last_review: LocalTime,
+    last_statistics: LocalTime,
+    /// Seconds, since the last review.
     highest_latency: f64,
     late_frames: u64,
     late_reviews: u32,
     offset_too_large: bool,
+    logged: Report,
 }
 
-impl SyncAudioSink {
-    /// One round. Returns the seconds until the next.
-    pub(super) fn supervise(&self, watch: &mut Watch) -> f64 {
-        let mut pause = self.read_clock(watch);
-        let watched =
-            watch
-                .clock
-                .as_ref()
-                .map(|(clock, tracker)| match clock.downcast_ref::<LineClock>() {
-                    // One of this plugin's can say where it will be, even while it waits.
-                    Some(own) => (clock.clone(), own.settled_estimate()),
-                    None => (clock.clone(), tracker.estimate()),
-                });
-        let (report, playing) = self.change(|state| {
-            state.transport.watched = watched;
-            if let Some((horizon, session)) = self.horizon(state).zip(state.session.as_mut()) {
+impl Supervisor {
+    pub fn new(playback: Arc<Playback>) -> Self {
+        Self {
+            playback,
+            clock: ClockWatch::default(),
+            last_review: LocalTime::LONG_AGO,
+            last_statistics: LocalTime::LONG_AGO,
+            highest_latency: 0.0,
+            late_frames: 0,
+            late_reviews: 0,
+            offset_too_large: false,
+            logged: Report::default(),
+        }
+    }
+
+    /// Returns the time until the next.
+    pub fn round(&mut self, sink: &BaseSink) -> Span {
+        let clock = self.playback.other_clock(sink);
+        let mut pause = self
+            .clock
+            .read(clock.as_ref())
+            .map_or(ROUND, |pause| pause.min(ROUND));
+        let estimate = clock.as_ref().and_then(|clock| self.clock.estimate(clock));
+        let (report, playing) = self.playback.change(sink, |state| {
+            // Another sink's clock is set back as it starts.
+            let is_starting = monotonic::now() - state.transport.last_start < ROUND;
+            if is_starting && clock.as_ref().is_some_and(|clock| clock.is::<LineClock>()) {
+                pause = SHORTEST_ROUND;
+            }
+            state.transport.watched = clock.map(|clock| (clock, estimate));
+            if let Some((horizon, session)) = state.horizon().zip(state.session.as_mut()) {
                 session
                     .writer
-                    .decide_before(horizon.saturating_add(nanoseconds(1.5 * ROUND)));
-                self.pump(state);
+                    .decide_before(horizon.saturating_add(BEFORE_NEXT_ROUND.nanos()));
+                state.pump();
             }
             (
-                state.session.as_ref().map(|session| session.report()),
+                state.session.as_ref().map(Session::report),
                 state.transport.playing,
             )
         });
-        self.report_fault();
-        if playing && self.follow_timelines() {
+        self.playback.report_fault(sink);
+        let report = report.unwrap_or_default();
+        self.log(sink, &report);
+        self.review(sink, &report);
+        if !playing {
+            return ROUND;
+        }
+        if self.follow_timelines(sink) {
             pause = pause.min(TIMELINE_ROUND);
         }
-
-        let now = monotonic::now();
-        let report = report.unwrap_or_default();
-        watch.highest_latency = watch.highest_latency.max(report.device_latency);
-        if now - watch.last_review >= REVIEW {
-            watch.last_review = now;
-            self.review_latency(std::mem::take(&mut watch.highest_latency));
-            self.review_offset(&mut watch.offset_too_large);
-            let more_late = report.counts.late_frames
-                > std::mem::replace(&mut watch.late_frames, report.counts.late_frames);
-            watch.late_reviews = if more_late { watch.late_reviews + 1 } else { 0 };
-            if watch.late_reviews == LATE_REVIEWS {
-                self.warn_of_late_audio();
-            }
-        }
-        let interval = self.settings.lock().unwrap().statistics_interval as f64 / 1e9;
-        if playing && interval > 0.0 && now - watch.last_statistics >= interval {
-            watch.last_statistics = (watch.last_statistics + interval).max(now - ROUND);
-            self.post_message(
-                gst::message::Element::builder(self.statistics())
-                    .src(&*self.obj())
-                    .build(),
-            );
-        }
-        if interval > 0.0 {
-            pause = pause.min((watch.last_statistics + interval - now).max(0.001));
-        }
-        if playing { pause } else { ROUND }
+        self.post_statistics(sink)
+            .map_or(pause, |next| next.min(pause))
     }
 
-    /// Returns the seconds until the next reading.
-    fn read_clock(&self, watch: &mut Watch) -> f64 {
-        let Some(clock) = self.other_clock() else {
-            watch.clock = None;
-            return ROUND;
-        };
-        watch.clock.take_if(|(known, _)| *known != clock);
-        let (clock, tracker) = watch
-            .clock
-            .get_or_insert_with(|| (clock, ClockTracker::default()));
-        if clock.is::<LineClock>() {
-            let starting =
-                monotonic::now() - self.state.lock().unwrap().transport.last_start < ROUND;
-            return if starting { 0.001 } else { ROUND };
+    /// Tells what the device thread has done since the last round.
+    fn log(&mut self, sink: &BaseSink, report: &Report) {
+        let before = std::mem::replace(&mut self.logged, *report);
+        let counts = report.counts;
+        if counts.underruns > before.counts.underruns {
+            gst::warning!(
+                CAT,
+                obj = sink,
+                "Underrun {}: the device ran dry after {} without audio, and is restarted",
+                counts.underruns,
+                counts.last_starvation
+            );
         }
-        element::read_clock(clock, tracker);
-        tracker.pause().min(ROUND)
+        if counts.jumps > before.counts.jumps {
+            gst::info!(
+                CAT,
+                obj = sink,
+                "Jump {}: the audio was {} late, too much to slew, so it fades to its place",
+                counts.jumps,
+                counts.last_jump
+            );
+        }
+        if let Some(late @ 1..) = counts.late_frames.checked_sub(before.counts.late_frames) {
+            gst::debug!(
+                CAT,
+                obj = sink,
+                "{late} frames were past their time, and are dropped"
+            );
+        }
+        if report.resampling != before.resampling {
+            gst::debug!(
+                CAT,
+                obj = sink,
+                "Resampling: {}; the card runs at {:+.1} ppm, and its place is known to {:.1} µs",
+                report.resampling,
+                report.ppm,
+                1e6 * report.uncertainty
+            );
+        }
+        gst::log!(CAT, obj = sink, "{report:?}");
+    }
+
+    fn review(&mut self, sink: &BaseSink, report: &Report) {
+        self.highest_latency = self.highest_latency.max(report.device_latency);
+        if monotonic::now() - self.last_review < REVIEW {
+            return;
+        }
+        self.last_review = monotonic::now();
+        self.review_latency(sink);
+        self.review_offset(sink);
+        let late_frames = report.counts.late_frames;
+        let more_late = late_frames > std::mem::replace(&mut self.late_frames, late_frames);
+        self.late_reviews = if more_late { self.late_reviews + 1 } else { 0 };
+        if self.late_reviews == LATE_REVIEWS {
+            self.playback.warn_of_late_audio(sink);
+        }
+    }
+
+    /// Returns the time until the next message, if any are wanted.
+    fn post_statistics(&mut self, sink: &BaseSink) -> Option<Span> {
+        let interval = self.playback.settings.lock().unwrap().statistics_interval;
+        let interval = Span::from_nanos(i64::try_from(interval).ok().filter(|&nanos| nanos > 0)?);
+        let now = monotonic::now();
+        if now - self.last_statistics >= interval {
+            self.last_statistics = (self.last_statistics + interval).max(now - ROUND);
+            let statistics = self.playback.state().statistics();
+            let _ = sink.post_message(gst::message::Element::builder(statistics).src(sink).build());
+        }
+        Some((self.last_statistics + interval - now).max(SHORTEST_ROUND))
     }
 
     /// Lets controlled properties take the values of what is going to the device now.
     /// Returns whether there are any.
-    fn follow_timelines(&self) -> bool {
-        let (time, channels) = {
-            let state = self.state.lock().unwrap();
-            let running = self
-                .horizon(&state)
-                .map(|time| gst::ClockTime::from_nseconds(time.max(0) as u64));
-            let time = match &state.segment {
-                Some(segment) => {
-                    segment.to_stream_time(segment.position_from_running_time(running))
-                }
-                None => running,
-            };
-            (
-                time,
-                state
-                    .channels
-                    .iter()
-                    .map(|child| Channel::clone(child))
-                    .collect::<Vec<_>>(),
-            )
+    fn follow_timelines(&self, sink: &BaseSink) -> bool {
+        let state = self.playback.state();
+        let running = state
+            .horizon()
+            .map(|time| clock_time(Span::from_nanos(time)));
+        let time = match &state.segment {
+            Some(segment) => segment.to_stream_time(segment.position_from_running_time(running)),
+            None => running,
         };
-        let sink = self.obj().clone().upcast::<gst::Object>();
-        let objects = channels.into_iter().map(Cast::upcast).chain([sink]);
-        let controlled: Vec<gst::Object> = objects
-            .filter(GstObjectExt::has_active_control_bindings)
-            .collect();
-        for (object, time) in controlled.iter().filter_map(|object| Some((object, time?))) {
+        let channels = state
+            .channels
+            .iter()
+            .map(|child| Channel::clone(child).upcast());
+        let mut objects: Vec<gst::Object> = channels.chain([sink.clone().upcast()]).collect();
+        drop(state);
+        objects.retain(GstObjectExt::has_active_control_bindings);
+        for (object, time) in objects.iter().filter_map(|object| Some((object, time?))) {
             // A source without a value there leaves the property as it is.
             let _ = object.sync_values(time);
         }
-        !controlled.is_empty()
+        !objects.is_empty()
     }
 
-    fn review_latency(&self, measured: f64) {
-        let changed = self.change(|state| {
+    fn review_latency(&mut self, sink: &BaseSink) {
+        let measured = Span::from_seconds(std::mem::take(&mut self.highest_latency));
+        let changed = self.playback.change(sink, |state| {
             let reported = &mut state.transport.device_latency;
-            let changed = measured > 0.0 && !LATENCY_SLACK.contains(&(measured - *reported));
+            let changed = measured > Span::ZERO && !LATENCY_SLACK.contains(&(measured - *reported));
             *reported = if changed { measured } else { *reported };
             changed
         });
         if changed {
-            gst::info!(
-                CAT,
-                imp = self,
-                "The device's latency is now {measured:.4} s"
-            );
-            self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());
+            gst::info!(CAT, obj = sink, "The device's latency is now {measured}");
+            let _ = sink.post_message(gst::message::Latency::builder().src(sink).build());
         }
     }
 
     /// Live audio that must wait longer than anything can hold it is lost upstream.
-    fn review_offset(&self, too_large: &mut bool) {
-        let offset = self.obj().ts_offset();
-        let range = (offset > 0).then(|| self.latency_range()).flatten();
-        let held = range.and_then(|(_, live, _, max)| max.filter(|_| live));
-        let excess = held.map_or(0.0, |max| {
-            seconds(offset.saturating_add(signed(self.obj().latency()) - signed(max)))
+    fn review_offset(&mut self, sink: &BaseSink) {
+        let offset = Span::from_nanos(sink.ts_offset());
+        let latency = (offset > Span::ZERO)
+            .then(|| self.playback.latency(sink))
+            .flatten();
+        let held = latency.and_then(|latency| latency.most.filter(|_| latency.upstream_live));
+        let excess = held.map_or(Span::ZERO, |most| {
+            offset + span(sink.latency()) - span(most)
         });
-        if !std::mem::replace(too_large, excess > ROUND) && *too_large {
-            gst::element_imp_warning!(
-                self,
+        if !std::mem::replace(&mut self.offset_too_large, excess > ROUND) && self.offset_too_large {
+            gst::element_warning!(
+                sink,
                 gst::CoreError::Clock,
-                (
-                    "ts-offset is {:.0} ms more than upstream can hold of live audio; put a large enough queue before the sink",
-                    1e3 * excess
-                )
+                ("ts-offset is {excess:.0} more than upstream can hold of live audio; put a large enough queue before the sink")
             );
         }
-    }
-
-    pub(super) fn warn_of_late_audio(&self) {
-        let sink = self.obj();
-        let milliseconds = |nanoseconds: i64| 1e3 * seconds(nanoseconds);
-        let cause = match self.latency_range() {
-            Some((_, true, ..)) if sink.ts_offset() < 0 => format!(
-                "ts-offset is {:.0} ms, and live audio cannot be played before it arrives; raise \
-                 buffer-time or the pipeline's latency by as much",
-                milliseconds(sink.ts_offset())
-            ),
-            Some((_, true, min, _)) if sink.latency() < min => format!(
-                "the pipeline's latency is {:.0} ms, but {:.0} ms are needed; answer LATENCY \
-                 messages with gst_bin_recalculate_latency()",
-                milliseconds(signed(sink.latency())),
-                milliseconds(signed(min))
-            ),
-            _ if sink.ts_offset() < 0 => {
-                format!("ts-offset is {:.0} ms", milliseconds(sink.ts_offset()))
-            }
-            _ => {
-                "upstream is too slow, or the base time is not ahead by the device's buffer; raise \
-                  buffer-time or the pipeline's delay property, or set sync=false"
-                    .to_owned()
-            }
-        };
-        gst::element_imp_warning!(
-            self,
-            gst::CoreError::Clock,
-            ("Audio comes too late and is dropped: {cause}")
-        );
-    }
-
-    /// Posts the device's failure, once, before anyone passes a flow error upstream.
-    pub(super) fn report_fault(&self) {
-        let fault = self
-            .state
-            .lock()
-            .unwrap()
-            .session
-            .as_ref()
-            .and_then(|session| session.fault());
-        let Some(fault) = fault else {
-            return;
-        };
-        let mut reported = self.fault_reported.lock().unwrap();
-        if !std::mem::replace(&mut *reported, true) {
-            let device = self.settings.lock().unwrap().device.clone();
-            gst::element_imp_error!(
-                self,
-                gst::ResourceError::Write,
-                ("Audio device '{device}' {fault}")
-            );
-        }
-    }
-
-    pub(super) fn statistics(&self) -> gst::Structure {
-        let state = self.state.lock().unwrap();
-        let session = state.session.as_ref();
-        let report = session.map_or(state.last_report, |session| session.report());
-        let duration = |frames: usize| {
-            session.map_or(0, |session| nanoseconds(session.seconds(frames)) as u64)
-        };
-        gst::Structure::builder("syncaudiosink")
-            .field("timing-error", nanoseconds(report.error.0))
-            .field("uncertainty", nanoseconds(report.error.1) as u64)
-            .field("ppm", report.ppm)
-            .field("underruns", report.counts.underruns)
-            .field("jumps", report.counts.jumps)
-            .field("late-frames", report.counts.late_frames)
-            .field("resampling", report.resampling)
-            .field(
-                "access",
-                session.map_or(
-                    "none",
-                    |session| if session.setup.mmap { "mmap" } else { "write" },
-                ),
-            )
-            .field(
-                "scheduling",
-                if self.puller.is_active() {
-                    "pull"
-                } else {
-                    "push"
-                },
-            )
-            .field(
-                "realtime",
-                session.is_some_and(|session| session.is_realtime()),
-            )
-            .field(
-                "queued",
-                duration(session.map_or(0, |session| session.writer.queued())),
-            )
-            .field(
-                "latency",
-                Self::own_latency(&state).map_or(0, gst::ClockTime::nseconds),
-            )
-            .build()
     }
 }

@@ -12,9 +12,10 @@ use gstaudiosync::dsp::SPEED_OF_SOUND;
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::group::coordinator::{self, Coordinator, Event, Settings};
 use gstaudiosync::group::keeper::{self, Keeper, TimeSource};
-use gstaudiosync::group::messages::Profile;
-use gstaudiosync::group::wire::Key;
-use gstaudiosync::timing::{ClockEstimate, Line, nanoseconds};
+use gstaudiosync::group::link::Link;
+use gstaudiosync::group::messages::{Part, Profile};
+use gstaudiosync::group::wire::{Key, Version};
+use gstaudiosync::timing::{ClockEstimate, GroupTime, Line, LocalTime, Span, nanoseconds};
 
 const STEP: f64 = 0.005;
 
@@ -29,6 +30,8 @@ pub struct Lighthouse {
     /// Its computer's clock against the true time.
     pub clock: Line,
     pub microphone_ppm: f64,
+    /// The newest that it speaks.
+    pub version: Version,
 }
 
 impl Lighthouse {
@@ -44,7 +47,18 @@ impl Lighthouse {
                 slope: 1.0 + random.between(-50e-6, 50e-6),
             },
             microphone_ppm: random.between(-100.0, 100.0),
+            // Every group is a mix of releases.
+            version: [Version::Two, Version::One][number % 2],
         }
+    }
+
+    /// What its clock shows at a true time.
+    pub fn local(&self, time: f64) -> LocalTime {
+        LocalTime::from_seconds(self.clock.at(time))
+    }
+
+    pub fn when(&self, local: LocalTime) -> f64 {
+        self.clock.when(local.seconds())
     }
 
     pub fn metres_to(&self, other: &Self) -> f64 {
@@ -58,7 +72,7 @@ pub struct Node {
     pub events: Vec<keeper::Event>,
     pub alive: bool,
     aim: Aim,
-    last_blink: i64,
+    last_blink: GroupTime,
 }
 
 /// The delays with which a datagram to the coordinator (`true`) or from it arrives: none if it is
@@ -80,7 +94,7 @@ pub struct Island {
     pub wiretap: Option<Vec<(bool, usize, Vec<u8>)>>,
     pub now: f64,
     /// The coordinator's clock at the true time zero.
-    epoch: i64,
+    epoch: GroupTime,
     under_way: BTreeMap<(i64, u64), (bool, usize, Vec<u8>)>,
     random: Random,
 }
@@ -120,7 +134,7 @@ impl Island {
             air: Vec::new(),
             wiretap: None,
             now: 0.0,
-            epoch: 0,
+            epoch: GroupTime::default(),
             under_way: BTreeMap::new(),
             random: Random::new(1),
         };
@@ -131,21 +145,20 @@ impl Island {
 
     /// On a machine that has just started, so with another time.
     pub fn start_coordinator(&mut self, settings: Settings, saved: Option<Outcome>) {
-        self.epoch = self.random.between(1e12, 1e15) as i64;
+        self.epoch = GroupTime::from_nanos(self.random.between(1e12, 1e15) as i64);
         let mut coordinator = Coordinator::new(settings, key(), self.random.bits(), saved);
-        let now = self.epoch + nanoseconds(self.now);
+        let now = self.epoch + Span::from_seconds(self.now);
         coordinator.begin(now, now);
         self.coordinator = Some(coordinator);
     }
 
     pub fn add(&mut self, truth: Lighthouse) {
-        let (id, local) = (self.random.bits(), truth.clock.at(self.now));
+        let (id, local) = (self.random.bits(), truth.local(self.now));
         let mut keeper = Keeper::new(
             truth.name.clone(),
-            key(),
-            id,
+            Link::new(key(), id, truth.version),
             TimeSource::Network,
-            ClockEstimate::exact(0),
+            ClockEstimate::exact(GroupTime::default()),
             local,
         );
         let (speaker, microphone) = (truth.up.is_some(), truth.down.is_some());
@@ -153,7 +166,7 @@ impl Island {
             speaker,
             microphone,
             ready: true,
-            notice: nanoseconds(0.3),
+            notice: Span::from_millis(300),
             ..Profile::default()
         };
         self.nodes.push(Node {
@@ -162,7 +175,7 @@ impl Island {
             events: Vec::new(),
             alive: true,
             aim: Aim::default(),
-            last_blink: 0,
+            last_blink: GroupTime::default(),
         });
     }
 
@@ -182,7 +195,7 @@ impl Island {
     pub fn deliver(&mut self, node: usize, bytes: &[u8]) -> Option<Vec<u8>> {
         let (from, now) = (
             SocketAddr::from(([127, 0, 0, 1], node as u16)),
-            self.epoch + nanoseconds(self.now),
+            self.epoch + Span::from_seconds(self.now),
         );
         self.coordinator.as_mut()?.receive(bytes, from, now, now)
     }
@@ -199,13 +212,13 @@ impl Island {
                 self.now = time as f64 / 1e9;
                 if !to_coordinator {
                     let node = &mut self.nodes[number];
-                    node.keeper.receive(&bytes, node.truth.clock.at(self.now));
+                    node.keeper.receive(&bytes, node.truth.local(self.now));
                 } else if let Some(answer) = self.deliver(number, &bytes) {
                     self.send(false, number, answer);
                 }
             }
             self.now = end;
-            let now = self.epoch + nanoseconds(end);
+            let now = self.epoch + Span::from_seconds(end);
             self.events.extend(
                 self.coordinator
                     .iter_mut()
@@ -219,17 +232,29 @@ impl Island {
         if !self.nodes[number].alive {
             return;
         }
-        let local = self.nodes[number].truth.clock.at(self.now);
+        let local = self.nodes[number].truth.local(self.now);
         while let Some(bytes) = self.nodes[number].keeper.poll(local) {
             self.send(true, number, bytes);
         }
         let node = &mut self.nodes[number];
-        node.events.extend(node.keeper.take_events());
-        let Some((plan, own)) = node.keeper.orders().and_then(|orders| orders.plan.clone()) else {
+        let is_news = |event: &keeper::Event| {
+            !matches!(
+                event,
+                keeper::Event::Welcomed(_) | keeper::Event::Synced { .. }
+            )
+        };
+        node.events
+            .extend(node.keeper.take_events().into_iter().filter(is_news));
+        let Some(Part { plan, number: own }) =
+            node.keeper.orders().and_then(|orders| orders.part.clone())
+        else {
             return;
         };
         let (clock, truth) = (node.keeper.clock(), node.truth.clone());
-        let soon = clock.at(local + 0.28).max(node.last_blink + 1)..clock.at(local + 0.3);
+        let soon = clock
+            .at(local + Span::from_millis(280))
+            .max(node.last_blink + Span::from_nanos(1))
+            ..clock.at(local + Span::from_millis(300));
         if let Some(blink) = plan
             .blinks()
             .find(|blink| blink.speaker == own && soon.contains(&blink.time))
@@ -238,7 +263,7 @@ impl Island {
             self.air.extend(
                 truth
                     .up
-                    .map(|up| (truth.clock.when(clock.when(blink.time)) + up, number)),
+                    .map(|up| (truth.when(clock.when(blink.time)) + up, number)),
             );
         }
 
@@ -262,7 +287,7 @@ impl Island {
             let heard = |time: f64| Heard {
                 take: 0,
                 seconds: time * (1.0 + truth.microphone_ppm * 1e-6),
-                time: clock.at(truth.clock.at(time)),
+                time: clock.at(truth.local(time)),
             };
             let first = arrivals
                 .into_iter()
@@ -299,14 +324,16 @@ impl Island {
             .filter(|node| node.alive && node.truth.up.is_some())
             .collect();
         let first = speakers[0];
-        let position = first.keeper.clock().at(first.truth.clock.at(self.now))
+        let position = first.keeper.clock().at(first.truth.local(self.now))
             - first.keeper.orders().unwrap().start.unwrap();
         let time = |node: &&Node| {
             let orders = node.keeper.orders().unwrap();
             let due = orders.start.unwrap()
                 + position
-                + orders.correction.map_or(0, |correction| correction.delay);
-            1e6 * (node.truth.clock.when(node.keeper.clock().when(due)) + node.truth.up.unwrap()
+                + orders
+                    .correction
+                    .map_or(Span::ZERO, |correction| correction.delay);
+            1e6 * (node.truth.when(node.keeper.clock().when(due)) + node.truth.up.unwrap()
                 - self.now)
         };
         speakers.iter().map(time).collect()

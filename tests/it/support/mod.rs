@@ -1,11 +1,14 @@
 //! What several test files share.
 
 pub mod island;
+pub mod log;
+pub mod music;
 #[cfg(feature = "cli")]
 pub mod program;
 pub mod programme;
 pub mod pulse_server;
 pub mod recording;
+pub mod relay;
 pub mod room;
 pub mod speaker;
 pub mod stage;

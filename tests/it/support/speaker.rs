@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use gst::prelude::*;
 use gstaudiosync::device::sim::card::{Card, Model};
+use gstaudiosync::device::sim::tape::Tape;
 use gstaudiosync::system::monotonic;
+use gstaudiosync::timing::LocalTime;
 
 use super::{MS, PATIENCE, time, wait_until};
 
@@ -59,23 +61,35 @@ impl Speaker {
             .to_vec()
     }
 
-    /// When each full-size 1 kHz pulse crossed zero in its middle, less half a period, on the
-    /// system clock.
     pub fn ticks(&self) -> Vec<i64> {
-        let (tape, air) = (self.tape(0), self.card.state().in_the_air());
-        let quarter = (air.slope / 4000.0).round() as usize;
-        let crossing = |&n: &usize| {
-            let (crest, trough) = (tape[n - quarter], tape[n + quarter]);
-            tape[n] > 0.0 && tape[n + 1] <= 0.0 && crest > 0.7 && (crest + trough).abs() < 0.05
-        };
-        (quarter..tape.len().saturating_sub(quarter + 1))
-            .filter(crossing)
-            .map(|n| {
-                monotonic::system_clock().at(air.when(n as f64 + tape[n] / (tape[n] - tape[n + 1])))
-                    - MS / 2
-            })
-            .collect()
+        self.card
+            .state()
+            .tape()
+            .map_or(Vec::new(), |tape| ticks_on(&tape))
     }
+}
+
+/// When each full-size 1 kHz pulse crossed zero in its middle, less half a period, on the system
+/// clock.
+pub fn ticks_on(tape: &Tape) -> Vec<i64> {
+    let air = tape.air();
+    let end = air.at(monotonic::now().seconds()) as i64;
+    let first = (end - tape.length() as i64).max(0);
+    let samples = tape.played(0, first..end);
+    let quarter = (air.slope / 4000.0).round() as usize;
+    let crossing = |&n: &usize| {
+        let (crest, trough) = (samples[n - quarter], samples[n + quarter]);
+        samples[n] > 0.0 && samples[n + 1] <= 0.0 && crest > 0.7 && (crest + trough).abs() < 0.05
+    };
+    let time = |n: usize| {
+        let frame = (first + n as i64) as f64 + samples[n] / (samples[n] - samples[n + 1]);
+        let local = LocalTime::from_seconds(air.when(frame));
+        monotonic::system_clock().at(local).nanos() - MS / 2
+    };
+    (quarter..samples.len().saturating_sub(quarter + 1))
+        .filter(crossing)
+        .map(time)
+        .collect()
 }
 
 pub fn system_time() -> i64 {
@@ -118,18 +132,36 @@ pub fn stop_at_end(pipeline: &gst::Pipeline) {
     pipeline.set_state(gst::State::Null).unwrap();
 }
 
-/// Asserts that `count` ticks in a row came 100 ms apart from `first` on, each within 10 µs.
+/// Asserts that there are `count` ticks and no more, 100 ms apart from `first` on, each within 10 µs.
 #[track_caller]
 pub fn assert_ticks(ticks: &[i64], first: i64, count: i64) {
+    assert_ticks_within(ticks, first, count, 10_000);
+}
+
+#[track_caller]
+pub fn assert_ticks_within(ticks: &[i64], first: i64, count: i64, tolerance: u64) {
     let relative: Vec<i64> = ticks.iter().map(|tick| tick - first).collect();
-    for expected in (0..count).map(|n| n * 100 * MS) {
-        assert!(
-            relative
-                .iter()
-                .any(|tick| tick.abs_diff(expected) <= 10_000),
-            "no {expected} in {relative:?}"
-        );
-    }
+    let is_right = |(tick, n): (&i64, i64)| tick.abs_diff(n * 100 * MS) <= tolerance;
+    assert!(
+        relative.len() as i64 == count && relative.iter().zip(0..).all(is_right),
+        "not {count} ticks from 0 on: {relative:?}"
+    );
+}
+
+/// The ticks in the time that `count` of them take from `first` on.
+pub fn stretch(ticks: &[i64], first: i64, count: i64) -> Vec<i64> {
+    let span = first - 50 * MS..first + count * 100 * MS - 50 * MS;
+    ticks
+        .iter()
+        .copied()
+        .filter(|tick| span.contains(tick))
+        .collect()
+}
+
+/// Like [`assert_ticks`], for a stretch of a longer run.
+#[track_caller]
+pub fn assert_stretch(ticks: &[i64], first: i64, count: i64) {
+    assert_ticks(&stretch(ticks, first, count), first, count);
 }
 
 pub fn statistic<T: for<'a> gst::glib::value::FromValue<'a> + 'static>(

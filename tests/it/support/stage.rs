@@ -14,7 +14,7 @@ use gstaudiosync::playout::device::{Device, Fault, Format};
 use gstaudiosync::playout::{
     self, Chunk, Engine, Exchange, Report, Schedule, Stamp, Timebase, Writer,
 };
-use gstaudiosync::timing::{ClockEstimate, ClockTracker, nanoseconds};
+use gstaudiosync::timing::{ClockEstimate, ClockTracker, LocalTime, PipelineTime, Span};
 
 thread_local!(static HEAP_CALLS: Cell<u64> = const { Cell::new(0) });
 
@@ -37,7 +37,7 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 /// The pipeline's clock shows a date, as a PTP clock does.
-const DATE: i64 = 1_800_000_000_000_000_000;
+const DATE: PipelineTime = PipelineTime::from_nanos(1_800_000_000_000_000_000);
 /// When running time zero is due.
 pub const START: f64 = 1.0;
 const BUFFER: usize = 1024;
@@ -82,7 +82,7 @@ impl Stage {
             Box::new(device),
             format,
             20 * period,
-            ClockEstimate::exact(0),
+            ClockEstimate::exact(PipelineTime::default()),
         );
         Self {
             card,
@@ -104,14 +104,14 @@ impl Stage {
 
     fn started(self) -> Self {
         self.schedule(|schedule| {
-            (schedule.playing, schedule.zero) = (true, DATE + nanoseconds(START))
+            (schedule.playing, schedule.zero) = (true, DATE + Span::from_seconds(START))
         });
         self
     }
 
     pub fn by_own_clock(mut self) -> Self {
         self.clock = None;
-        self.schedule(|schedule| schedule.zero = 0);
+        self.schedule(|schedule| schedule.zero = PipelineTime::default());
         self
     }
 
@@ -146,8 +146,12 @@ impl Stage {
                     discont: false,
                     baked: Default::default(),
                 };
-                self.writer
-                    .accept(chunk, self.report().horizon.map(|horizon| horizon - zero));
+                self.writer.accept(
+                    chunk,
+                    self.report()
+                        .horizon
+                        .map(|horizon| (horizon - zero).nanos()),
+                );
             }
         }
     }
@@ -160,9 +164,10 @@ impl Stage {
                 .as_mut()
                 .filter(|_| self.now >= self.next_clock_reading)
             {
+                let now = LocalTime::from_seconds(self.now);
                 self.tracker
-                    .update(self.now, DATE + nanoseconds(clock(self.now)), self.now);
-                self.next_clock_reading = self.now + self.tracker.pause();
+                    .update(now, DATE + Span::from_seconds(clock(self.now)), now);
+                self.next_clock_reading = self.now + self.tracker.pause().seconds();
                 self.schedule(|schedule| {
                     schedule.timebase = Timebase::Other(self.tracker.estimate())
                 });
@@ -172,7 +177,7 @@ impl Stage {
             let pause = self.engine.turn();
             assert_eq!(HEAP_CALLS.get(), before, "the device thread used the heap");
             // A thread always wakes a little late.
-            self.now += pause? + 60e-6;
+            self.now += pause?.seconds() + 60e-6;
         }
         Ok(())
     }

@@ -1,49 +1,52 @@
 //! Makes the output: the music at its place on the group's timeline, or in a round the blinks.
 
+use super::member::Moment;
 use crate::calibration::plan::{BLINK_LENGTH, blink_wave};
 use crate::dsp::{signal, smooth_step};
-use crate::group::messages::Orders;
-use crate::group::{MS, SECOND};
+use crate::group::messages::Part;
 use crate::playout::device::Format;
-use crate::playout::{self, Due, Player, Schedule, Writer};
-use crate::timing::seconds;
+use crate::playout::{self, Due, Grid, Player, Schedule, Writer};
+use crate::timing::{GroupTime, Span};
 
+const PERIODS_A_SECOND: usize = 50;
+/// Seconds of music that can wait: the longest live latency and correction together.
+pub const RING: usize = 14;
 /// Seconds that the music takes to fade.
 const FADE: f64 = 0.15;
 /// The music is down from this long before a round until this long after it, should no other
 /// orders come: the next round of the same calibration follows within that.
-const QUIET: (i64, i64) = (250 * MS, 3 * SECOND);
-
-/// When the first frame of a buffer is heard, by the keeper's steady clock.
-#[derive(Clone, Copy)]
-pub struct Moment {
-    pub time: i64,
-    /// That clock's seconds for each second of output.
-    pub speed: f64,
-    /// Of the time, and of the speed.
-    pub uncertainty: (f64, f64),
-}
+const QUIET_BEFORE: Span = Span::from_millis(250);
+const QUIET_AFTER: Span = Span::from_secs(3);
+/// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
+const CONFIRMATION: Span = Span::from_millis(100);
 
 pub struct Mixer {
     pub writer: Writer,
     pub format: Format,
     player: Player,
     /// Frames made so far.
-    pub position: u64,
+    position: u64,
     /// Frames of the ring before this one were flushed.
-    pub flushed: u64,
+    flushed: u64,
     /// The music's running time that is being played.
     pub horizon: Option<i64>,
     wave: Vec<f32>,
     /// The time of the blink in hand, and the frame at which it starts.
-    blink: Option<(i64, f64)>,
+    blink: Option<(GroupTime, f64)>,
     /// From 0 to 1.
     presence: f64,
     calibrating: bool,
 }
 
 impl Mixer {
-    pub fn new(format: Format) -> Self {
+    pub fn new(sample: gst_audio::AudioFormat, rate: u32, channels: usize) -> Self {
+        let format = Format {
+            sample,
+            rate,
+            channels,
+            period: rate as usize / PERIODS_A_SECOND,
+            buffer: rate as usize * RING,
+        };
         let (writer, player) = playout::pair(&format, format.buffer);
         let wave = blink_wave(format.rate);
         Self {
@@ -60,57 +63,78 @@ impl Mixer {
         }
     }
 
+    pub fn flush(&mut self) {
+        self.flushed = self.writer.flush();
+        self.horizon = None;
+    }
+
+    /// What was made last is not heard just before what is made next.
+    pub fn interrupt(&mut self) {
+        self.player.interrupt();
+        self.blink = None;
+    }
+
+    /// Frames of the ring before this one have been played or dropped.
+    pub fn spent(&self) -> u64 {
+        self.player.spent().max(self.flushed)
+    }
+
     pub fn is_drained(&self) -> bool {
-        self.player.spent().max(self.flushed) >= self.writer.end()
+        self.spent() >= self.writer.end()
     }
 
     pub fn late_frames(&self) -> u64 {
         self.player.counts.late_frames + self.writer.late_frames
     }
 
-    /// One period. `zero` is when the music's running time zero is heard.
+    /// One period, whose first frame is heard at `moment`. `zero` is when the music's running time zero is heard.
     pub fn render(
         &mut self,
         moment: Option<Moment>,
-        zero: Option<i64>,
-        orders: Option<&Orders>,
+        zero: Option<GroupTime>,
+        part: Option<&Part>,
     ) -> Vec<f64> {
         let rate = f64::from(self.format.rate);
         if let Some(horizon) = self.horizon {
-            self.writer.decide_before(horizon + 100 * MS);
+            self.writer.decide_before(horizon + CONFIRMATION.nanos());
             self.writer.pump(self.format.rate as usize);
         }
         let schedule = Schedule {
             playing: true,
             starts: self.flushed,
             flushed: self.flushed,
-            zero: zero.unwrap_or(0),
+            zero: zero.unwrap_or_default().same_by(),
+            always_fades: true,
             ..Schedule::default()
         };
         self.player.refresh(|| Some(schedule));
         let due = moment.zip(zero).map(|(moment, zero)| Due {
-            origin: moment.time - zero,
+            origin: (moment.time - zero).nanos(),
             seconds: 0.0,
             step: moment.speed / rate,
             uncertainty: moment.uncertainty,
-            by_card: false,
+            grid: if moment.is_exact {
+                Grid::Steady
+            } else {
+                Grid::Drifting
+            },
         });
         self.horizon = due.map(|due| due.origin);
         let mut samples = vec![0.0; self.format.period * self.format.channels];
         self.player.render(&mut samples, due);
 
-        let round = moment.zip(orders.and_then(|orders| orders.plan.as_ref()));
-        self.calibrating = round.is_some_and(|(moment, (plan, _))| {
-            (self.calibrating || moment.time >= plan.start - QUIET.0)
-                && moment.time < plan.end + QUIET.1
+        let round = moment.zip(part);
+        self.calibrating = round.is_some_and(|(moment, Part { plan, .. })| {
+            (self.calibrating || moment.time >= plan.start - QUIET_BEFORE)
+                && moment.time < plan.end + QUIET_AFTER
         });
         self.fade_music(&mut samples);
-        if let Some((moment, (plan, number))) = round {
+        if let Some((moment, Part { plan, number })) = round {
             let mut own = plan
                 .blinks()
                 .filter(|blink| blink.speaker == *number)
                 .map(|blink| blink.time);
-            if let Some(time) = own.find(|time| time + BLINK_LENGTH > moment.time) {
+            if let Some(time) = own.find(|&time| time + BLINK_LENGTH > moment.time) {
                 self.add_blink(&mut samples, moment, time, plan.level.into());
             }
         }
@@ -129,8 +153,8 @@ impl Mixer {
         }
     }
 
-    fn add_blink(&mut self, samples: &mut [f64], moment: Moment, time: i64, level: f64) {
-        let ahead = seconds(time - moment.time) / moment.speed * f64::from(self.format.rate);
+    fn add_blink(&mut self, samples: &mut [f64], moment: Moment, time: GroupTime, level: f64) {
+        let ahead = (time - moment.time).seconds() / moment.speed * f64::from(self.format.rate);
         // Its place is fixed as it starts, so that it is all of one piece. Half a blink is no use.
         if ahead >= 0.0 {
             self.blink = Some((time, self.position as f64 + ahead));

@@ -1,0 +1,42 @@
+//! What a microphone heard in a round.
+
+use serde::{Deserialize, Serialize};
+
+use super::limits::{MAX_DEVICES, is_span};
+use crate::timing::Span;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub round: u32,
+    /// One for each blink of the plan.
+    pub blinks: Vec<Option<Interval>>,
+}
+
+/// It is sent as a pair, since the names of its fields would fill a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "(u8, Span)", into = "(u8, Span)")]
+pub struct Interval {
+    /// Counts the breaks in the recording. Intervals of different takes cannot be compared.
+    pub take: u8,
+    /// Since the first blink that was heard in the take, by the microphone's own crystal.
+    pub since_first: Span,
+}
+
+impl From<(u8, Span)> for Interval {
+    fn from((take, since_first): (u8, Span)) -> Self {
+        Self { take, since_first }
+    }
+}
+
+impl From<Interval> for (u8, Span) {
+    fn from(interval: Interval) -> Self {
+        (interval.take, interval.since_first)
+    }
+}
+
+impl Report {
+    pub fn is_sane(&self) -> bool {
+        let mut heard = self.blinks.iter().flatten();
+        self.blinks.len() <= 2 * MAX_DEVICES && heard.all(|blink| is_span(blink.since_first))
+    }
+}

@@ -1,0 +1,409 @@
+//! The device and its ring, and when their audio is due: state, clock, latency and offsets become
+//! the device thread's schedule.
+
+use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Condvar, Mutex, MutexGuard};
+
+use gst::prelude::*;
+use gst_base::BaseSink;
+use gst_base::prelude::*;
+use once_cell::sync::Lazy;
+
+use super::caps;
+use super::channel::Child;
+use super::properties::Settings;
+use super::session::{Session, Sizes};
+use super::transport::Transport;
+use crate::device;
+use crate::dsp::sinc;
+use crate::elements::common::element::{self, clock_time, instant, span};
+use crate::elements::common::input::Segment;
+use crate::elements::common::line_clock::LineClock;
+use crate::playout::device::Device;
+use crate::playout::{Gains, Report, Schedule, Timebase};
+use crate::system::monotonic;
+use crate::timing::{Span, nanoseconds};
+
+pub static CAT: Lazy<gst::DebugCategory> =
+    Lazy::new(|| element::debug_category("syncaudiosink", "Exact audio sink"));
+
+#[derive(Default)]
+pub struct State {
+    /// Open but not running; while it runs, the session has it.
+    device: Option<Box<dyn Device>>,
+    pub device_caps: Option<gst::Caps>,
+    pub session: Option<Session>,
+    /// Of the session before, and the running time at which its audio ended.
+    last_report: Report,
+    last_end: i64,
+    /// For each channel of the device, the stream's.
+    pub route: Vec<usize>,
+    pub channels: Vec<Child>,
+    /// Absent when upstream counts in bytes.
+    pub segment: Option<Segment>,
+    pub transport: Transport,
+    pub is_pulling: bool,
+    /// Whether the base class wants the streaming thread back.
+    pub unlocked: bool,
+}
+
+impl State {
+    /// The running time before which audio is too late, once the device thread knows it.
+    pub fn horizon(&self) -> Option<i64> {
+        let session = self.session.as_ref()?;
+        let report = session.report();
+        let horizon = report
+            .horizon
+            .filter(|_| report.starts == self.transport.starts)?;
+        Some((horizon - session.exchange.schedule.lock().unwrap().zero).nanos())
+    }
+
+    /// What the ring, the resampler and the device add to upstream's latency.
+    pub fn own_latency(&self) -> Option<Span> {
+        let session = self.session.as_ref()?;
+        Some(session.span(session.ring + sinc::LOOKAHEAD) + self.transport.device_latency)
+    }
+
+    /// Fills the ring, when pulling only with what the device is about to need. Returns whether
+    /// nothing waits any more.
+    pub fn pump(&mut self) -> bool {
+        let Some(session) = &mut self.session else {
+            return true;
+        };
+        let frames = if self.is_pulling {
+            2 * session.segment
+        } else if self.transport.upstream_live {
+            // Live audio comes a whole ring ahead, and must not wait for the device's next bite.
+            session.ring + session.setup.format.buffer
+        } else {
+            session.ring
+        };
+        session.writer.pump(frames + sinc::TAPS)
+    }
+
+    pub fn statistics(&self) -> gst::Structure {
+        let session = self.session.as_ref();
+        let report = session.map_or(self.last_report, Session::report);
+        let access = session.map(|session| if session.setup.mmap { "mmap" } else { "write" });
+        let queued = session.map(|session| session.span(session.writer.queued()));
+        gst::Structure::builder("syncaudiosink")
+            .field("timing-error", nanoseconds(report.error))
+            .field("uncertainty", nanoseconds(report.uncertainty) as u64)
+            .field("ppm", report.ppm)
+            .field("underruns", report.counts.underruns)
+            .field("jumps", report.counts.jumps)
+            .field("late-frames", report.counts.late_frames)
+            .field("resampling", report.resampling)
+            .field("access", access.unwrap_or("none"))
+            .field("scheduling", if self.is_pulling { "pull" } else { "push" })
+            .field("realtime", session.is_some_and(Session::is_realtime))
+            .field("queued", queued.unwrap_or_default().nanos() as u64)
+            .field(
+                "latency",
+                self.own_latency().unwrap_or_default().nanos() as u64,
+            )
+            .build()
+    }
+}
+
+/// The sink's answer to a latency query.
+#[derive(Default)]
+pub struct Latency {
+    pub syncs: bool,
+    pub upstream_live: bool,
+    pub least: gst::ClockTime,
+    pub most: Option<gst::ClockTime>,
+}
+
+/// `state` is locked before `settings`. Neither lock is the device thread's.
+pub struct Playback {
+    pub settings: Mutex<Settings>,
+    state: Mutex<State>,
+    /// Signals that `unlocked` was set.
+    pub unlocking: Condvar,
+    /// The card's own.
+    pub clock: LineClock,
+    fault_is_posted: AtomicBool,
+}
+
+/// The pipeline's clock, if audio is timed by it.
+pub fn sync_clock(sink: &BaseSink) -> Option<gst::Clock> {
+    sink.clock().filter(|_| sink.is_sync())
+}
+
+impl Playback {
+    pub fn new() -> Self {
+        Self {
+            settings: Mutex::default(),
+            state: Mutex::default(),
+            unlocking: Condvar::new(),
+            clock: LineClock::new("GstSyncAudioSinkClock"),
+            fault_is_posted: AtomicBool::default(),
+        }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    fn device_name(&self) -> String {
+        self.settings.lock().unwrap().device.clone()
+    }
+
+    pub fn open(&self, sink: &BaseSink) -> bool {
+        let name = self.device_name();
+        let error = match device::open(&name) {
+            Ok(device) => {
+                let caps = caps::from_capabilities(&device.capabilities());
+                gst::debug!(CAT, obj = sink, "'{name}' is open, and takes {caps}");
+                let mut state = self.state();
+                state.device_caps = Some(caps);
+                state.device = Some(device);
+                return true;
+            }
+            Err(error) => error,
+        };
+        let (code, advice) = match error.kind() {
+            ErrorKind::ResourceBusy => (gst::ResourceError::Busy, "close the program that uses it"),
+            ErrorKind::PermissionDenied => {
+                (gst::ResourceError::NotAuthorized, "join the group 'audio'")
+            }
+            _ => (
+                gst::ResourceError::OpenWrite,
+                "'audiosync devices' lists those there are",
+            ),
+        };
+        gst::element_error!(
+            sink,
+            code,
+            ("Cannot open audio device '{name}': {error}; {advice}")
+        );
+        false
+    }
+
+    pub fn close(&self, sink: &BaseSink) -> bool {
+        gst::debug!(CAT, obj = sink, "Closing the device");
+        let mut state = self.state();
+        state.device = None;
+        state.device_caps = None;
+        true
+    }
+
+    pub fn acquire(&self, sink: &BaseSink, caps: &gst::Caps, sizes: Sizes) -> bool {
+        let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
+            return false;
+        };
+        let mut device = self.state().device.take();
+        let mut session = match Session::start(&mut device, &info, sizes, self.clock.estimate()) {
+            Ok(session) => session,
+            Err(why) => {
+                self.state().device = device;
+                let name = self.device_name();
+                gst::element_error!(
+                    sink,
+                    gst::ResourceError::Settings,
+                    ("Cannot set up audio device '{name}': {why}"),
+                    ["{caps}"]
+                );
+                return false;
+            }
+        };
+        gst::info!(
+            CAT,
+            obj = sink,
+            "The device runs with {:?}, behind a ring of {}",
+            session.setup,
+            session.span(session.ring)
+        );
+        let exchange = session.exchange.clone();
+        let card_clock = move || exchange.report.lock().unwrap().card_clock;
+        self.clock.follow(Some(Box::new(card_clock)));
+        self.fault_is_posted.store(false, Ordering::Relaxed);
+        self.change(sink, |state| {
+            state.transport.flushed = 0;
+            state.transport.device_latency = session.span(session.setup.format.buffer);
+            session.writer.next_time = state.last_end;
+            state.session = Some(session);
+        });
+        true
+    }
+
+    pub fn release(&self, sink: &BaseSink) -> bool {
+        let Some(session) = self.state().session.take() else {
+            return true;
+        };
+        self.clock.follow(None);
+        let report = session.report();
+        let end = session.writer.next_time;
+        gst::debug!(
+            CAT,
+            obj = sink,
+            "Stopping the device, after {:?}",
+            report.counts
+        );
+        let device = session.stop();
+        let mut state = self.state();
+        state.last_report = report;
+        state.last_end = end;
+        state.device = device;
+        true
+    }
+
+    /// Forgets the stream that was played.
+    pub fn reset(&self, sink: &BaseSink) {
+        self.change(sink, |state| {
+            state.transport = Transport::default();
+            state.segment = None;
+            state.last_end = 0;
+        });
+    }
+
+    /// The pipeline's clock, if audio is timed by it and it is not the card's.
+    pub fn other_clock(&self, sink: &BaseSink) -> Option<gst::Clock> {
+        sync_clock(sink).filter(|clock| clock != self.clock.upcast_ref::<gst::Clock>())
+    }
+
+    pub fn set_playing(&self, sink: &BaseSink, playing: bool) {
+        let card_time = instant(self.clock.time());
+        let base_time = sink.base_time();
+        let other_clock = self.other_clock(sink);
+        let clock = other_clock
+            .as_ref()
+            .map_or("the card".into(), |clock| clock.name());
+        gst::debug!(
+            CAT,
+            obj = sink,
+            "Playing: {playing}, by {clock} from {}",
+            base_time.display()
+        );
+        self.change(sink, |State { transport, .. }| {
+            let starts = transport.set_playing(playing, base_time, card_time, monotonic::now());
+            if starts && !transport.upstream_live && other_clock.is_none() {
+                self.clock.expect_setback();
+            }
+        });
+    }
+
+    pub fn flush(&self, sink: &BaseSink) {
+        let card_time = instant(self.clock.time());
+        self.change(sink, |state| {
+            let flushed = state.session.as_mut().map(|session| session.writer.flush());
+            state.transport.flush(flushed.unwrap_or(0), card_time);
+        });
+    }
+
+    pub fn publish(&self, sink: &BaseSink) {
+        self.change(sink, |_| ());
+    }
+
+    /// Changes the state, and tells the device thread what follows from it.
+    pub fn change<T>(&self, sink: &BaseSink, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state();
+        let result = change(&mut state);
+        if let Some(session) = &state.session {
+            let schedule = self.schedule(sink, &state);
+            *session.exchange.schedule.lock().unwrap() = schedule;
+        }
+        result
+    }
+
+    pub fn schedule(&self, sink: &BaseSink, state: &State) -> Schedule {
+        let transport = &state.transport;
+        let timebase = self.other_clock(sink).map_or(Timebase::Card, |clock| {
+            let watched = (transport.watched.as_ref()).filter(|(watched, _)| *watched == clock);
+            Timebase::Other(watched.and_then(|(_, estimate)| *estimate))
+        });
+        let latency = transport
+            .least_latency
+            .filter(|_| !transport.latency_configured)
+            .unwrap_or(sink.latency());
+        let offset = Span::from_nanos(sink.ts_offset()) - span(sink.render_delay());
+        let zero = match sync_clock(sink) {
+            Some(_) => instant(sink.base_time().unwrap_or_default()) + span(latency) + offset,
+            None => transport.unsynced_zero,
+        };
+
+        let mut gains = Gains::default();
+        for (gain, &from) in std::iter::zip(&mut gains.0, &state.route) {
+            *gain = state
+                .channels
+                .get(from)
+                .map_or(1.0, |channel| channel.volume());
+        }
+        let settings = self.settings.lock().unwrap();
+        gains.0[Gains::VOLUME] = settings.volume;
+        gains.0[Gains::MUTE] = f64::from(!settings.mute);
+        Schedule {
+            playing: transport.playing,
+            starts: transport.starts,
+            flushed: transport.flushed,
+            timebase,
+            zero,
+            gains,
+            always_fades: false,
+        }
+    }
+
+    pub fn latency(&self, sink: &BaseSink) -> Option<Latency> {
+        // The base class asks upstream, and adds `render-delay`.
+        let (syncs, upstream_live, least, most) = sink.query_latency().ok()?;
+        let mut latency = Latency {
+            syncs,
+            upstream_live,
+            least: gst::ClockTime::ZERO,
+            most,
+        };
+        // Audio that is not live can be had early. Asking for `render-delay` as latency would undo
+        // it against the clock, and so against other pipelines.
+        if syncs && upstream_live {
+            let own = clock_time(self.state().own_latency()?);
+            latency.least = least.unwrap_or_default().saturating_add(own);
+            latency.most = most.map(|most| most.saturating_add(own));
+        }
+        Some(latency)
+    }
+
+    /// Posts the device's failure, which must come before a flow error is passed upstream.
+    ///
+    /// Two threads may both post it. Under a lock, a handler that stops the sink could deadlock.
+    pub fn report_fault(&self, sink: &BaseSink) {
+        let fault = self.state().session.as_ref().and_then(Session::fault);
+        if let Some(fault) = fault.filter(|_| !self.fault_is_posted.load(Ordering::Acquire)) {
+            let device = self.device_name();
+            gst::element_error!(
+                sink,
+                gst::ResourceError::Write,
+                ("Audio device '{device}' {fault}")
+            );
+            self.fault_is_posted.store(true, Ordering::Release);
+        }
+    }
+
+    pub fn warn_of_late_audio(&self, sink: &BaseSink) {
+        let offset = Span::from_nanos(sink.ts_offset());
+        let cause = match self.latency(sink).filter(|latency| latency.upstream_live) {
+            Some(_) if offset < Span::ZERO => format!(
+                "ts-offset is {offset:.0}, and live audio cannot be played before it arrives; raise \
+                 buffer-time or the pipeline's latency by as much"
+            ),
+            Some(Latency { least, .. }) if sink.latency() < least => format!(
+                "the pipeline's latency is {:.0}, but {:.0} are needed; answer LATENCY messages \
+                 with gst_bin_recalculate_latency()",
+                span(sink.latency()),
+                span(least)
+            ),
+            _ if offset < Span::ZERO => format!("ts-offset is {offset:.0}"),
+            _ => {
+                "upstream is too slow, or the base time is not ahead by the device's buffer; raise \
+                  buffer-time or the pipeline's delay property, or set sync=false"
+                    .to_owned()
+            }
+        };
+        gst::element_warning!(
+            sink,
+            gst::CoreError::Clock,
+            ("Audio comes too late and is dropped: {cause}")
+        );
+    }
+}

@@ -1,0 +1,150 @@
+//! The messages of protocol version 1, which has no room for another field.
+//!
+//! It is postcard, where only the order of fields and variants counts. An offer and a subscription
+//! travel as JSON in `info`. A type that gains a field must get a copy of its old self here.
+
+use serde::{Deserialize, Serialize};
+
+use super::messages::{self, Part, Refusal, Roster, SinkHealth};
+use crate::calibration::outcome::Correction;
+use crate::calibration::report::Report;
+use crate::timing::{GroupTime, Span};
+
+#[derive(Serialize, Deserialize)]
+pub enum Message {
+    Hello(u64),
+    Welcome(u64),
+    TimeRequest(u64),
+    TimeReply(u64, GroupTime, GroupTime),
+    Status(Status),
+    Orders(Orders),
+    Refused(Refusal),
+    Goodbye,
+    Enquiry(u8, Option<u32>),
+    Roster(Roster),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    name: String,
+    speaker: bool,
+    microphone: bool,
+    ready: bool,
+    notice: Span,
+    sink: Option<SinkHealth>,
+    info: String,
+    shared_clock: bool,
+    round_trip: Span,
+    clock_uncertainty: Span,
+    earlier_start: Option<GroupTime>,
+    requests: u32,
+    report: Option<Report>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Orders {
+    start: Option<GroupTime>,
+    live_latency: Span,
+    correction: Option<Correction>,
+    part: Option<Part>,
+    info: String,
+}
+
+/// A stream's description takes the place of the application's text.
+fn info(description: Option<impl Serialize>, text: String) -> String {
+    let json = description.and_then(|description| serde_json::to_string(&description).ok());
+    json.unwrap_or(text)
+}
+
+impl From<messages::Message> for Message {
+    fn from(message: messages::Message) -> Self {
+        use messages::Message as New;
+        match message {
+            New::Hello { nonce } => Self::Hello(nonce),
+            New::Welcome { nonce } => Self::Welcome(nonce),
+            New::TimeRequest { number } => Self::TimeRequest(number),
+            New::TimeReply {
+                number,
+                arrived,
+                answered,
+            } => Self::TimeReply(number, arrived, answered),
+            New::Status(status) => Self::Status(Status {
+                name: status.name,
+                speaker: status.profile.speaker,
+                microphone: status.profile.microphone,
+                ready: status.profile.ready,
+                notice: status.profile.notice,
+                sink: status.profile.sink,
+                info: info(status.profile.subscription, status.profile.info),
+                shared_clock: status.shared_clock,
+                round_trip: status.round_trip,
+                clock_uncertainty: status.clock_uncertainty,
+                earlier_start: status.earlier_start,
+                requests: status.requests,
+                report: status.report,
+            }),
+            New::Orders(orders) => Self::Orders(Orders {
+                start: orders.start,
+                live_latency: orders.live_latency,
+                correction: orders.correction,
+                part: orders.part,
+                info: info(orders.offer, orders.info),
+            }),
+            New::Refused(why) => Self::Refused(why),
+            New::Goodbye => Self::Goodbye,
+            New::Enquiry {
+                first,
+                calibrate_after,
+            } => Self::Enquiry(first, calibrate_after),
+            New::Roster(roster) => Self::Roster(roster),
+        }
+    }
+}
+
+impl From<Message> for messages::Message {
+    fn from(message: Message) -> Self {
+        match message {
+            Message::Hello(nonce) => Self::Hello { nonce },
+            Message::Welcome(nonce) => Self::Welcome { nonce },
+            Message::TimeRequest(number) => Self::TimeRequest { number },
+            Message::TimeReply(number, arrived, answered) => Self::TimeReply {
+                number,
+                arrived,
+                answered,
+            },
+            Message::Status(status) => Self::Status(messages::Status {
+                name: status.name,
+                profile: messages::Profile {
+                    speaker: status.speaker,
+                    microphone: status.microphone,
+                    ready: status.ready,
+                    notice: status.notice,
+                    sink: status.sink,
+                    subscription: serde_json::from_str(&status.info).ok(),
+                    info: status.info,
+                },
+                shared_clock: status.shared_clock,
+                round_trip: status.round_trip,
+                clock_uncertainty: status.clock_uncertainty,
+                earlier_start: status.earlier_start,
+                requests: status.requests,
+                report: status.report,
+            }),
+            Message::Orders(orders) => Self::Orders(messages::Orders {
+                start: orders.start,
+                live_latency: orders.live_latency,
+                correction: orders.correction,
+                part: orders.part,
+                offer: serde_json::from_str(&orders.info).ok(),
+                info: orders.info,
+            }),
+            Message::Refused(why) => Self::Refused(why),
+            Message::Goodbye => Self::Goodbye,
+            Message::Enquiry(first, calibrate_after) => Self::Enquiry {
+                first,
+                calibrate_after,
+            },
+            Message::Roster(roster) => Self::Roster(roster),
+        }
+    }
+}
