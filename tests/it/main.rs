@@ -16,6 +16,7 @@ mod drifttestsrc;
 mod dynamic_parameters;
 mod group;
 mod latency;
+mod layout;
 mod lighthousesync;
 mod misleading;
 mod music;
