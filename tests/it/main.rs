@@ -17,6 +17,7 @@ mod dynamic_parameters;
 mod group;
 mod latency;
 mod layout;
+mod lighthousesink;
 mod lighthousesync;
 mod misleading;
 mod music;
