@@ -19,6 +19,7 @@ mod latency;
 mod layout;
 mod lighthousesink;
 mod lighthousesync;
+mod lighthousesync_player;
 mod misleading;
 mod music;
 mod playout;
