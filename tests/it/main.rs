@@ -22,6 +22,7 @@ mod lighthousesync;
 mod lighthousesync_player;
 mod misleading;
 mod music;
+mod node;
 mod playout;
 mod protocol;
 mod pull;
