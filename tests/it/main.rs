@@ -28,6 +28,7 @@ mod protocol;
 mod pull;
 mod pulseaudio;
 mod recordings;
+mod released;
 mod support;
 mod sweeps;
 mod syncaudiosink;
