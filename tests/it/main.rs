@@ -29,6 +29,7 @@ mod pull;
 mod pulseaudio;
 mod recordings;
 mod released;
+mod state_changes;
 mod support;
 mod sweeps;
 mod syncaudiosink;
