@@ -30,6 +30,7 @@ mod pulseaudio;
 mod recordings;
 mod released;
 mod state_changes;
+mod stream;
 mod support;
 mod sweeps;
 mod syncaudiosink;
