@@ -187,3 +187,13 @@ fn no_value_is_wrong() {
     let shares = try_cases(150, &Rooms::simulated());
     assert!(shares[GOOD_CASE] > 0.9 && shares["room to room, our sweep"] > 0.6);
 }
+
+#[test]
+fn a_burst_whose_room_hides_in_the_noise_gives_no_wrong_value() {
+    trial::run_seeds([2933], |random| try_case(random, &Rooms::simulated()));
+}
+
+#[test]
+fn a_sweep_of_nearly_our_speed_gives_no_wrong_value() {
+    trial::run_seeds([3215], |random| try_case(random, &Rooms::simulated()));
+}

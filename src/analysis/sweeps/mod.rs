@@ -317,6 +317,8 @@ impl Sweeps {
             period: sweep.detector.period(),
             rate,
         };
+        // Only a cable proves that the sweep is ours, and not one of nearly its speed that rings ahead.
+        let is_proven = all.channels.iter().flatten().any(Arrival::is_only_path);
         let firsts: Vec<_> = (0..heard.len())
             .map(|channel| {
                 let first = self.crosstalk.first_of_its_own(&all, channel)?;
@@ -330,6 +332,8 @@ impl Sweeps {
                     && others.any(|(_, other)| other.has_echoes);
                 if may_be_neighbour {
                     Err(Blank::OtherSpeaker)
+                } else if !is_proven && first.may_be_ringing_of(&heard[channel].arrivals, rate) {
+                    Err(Blank::NotFound)
                 } else {
                     Ok(first)
                 }

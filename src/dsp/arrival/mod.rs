@@ -120,6 +120,13 @@ impl Arrival {
         if is_earlier { averaged } else { single }
     }
 
+    /// Whether one of `others` follows so soon, and so much louder, that this may be its ringing.
+    pub fn may_be_ringing_of(&self, others: &[Self], rate: u32) -> bool {
+        let soon = self.centre..self.centre + select::RINGING * f64::from(rate);
+        let least = self.gain.abs() / f64::from(select::RINGING_LEVEL);
+        (others.iter()).any(|other| soon.contains(&other.centre) && other.gain.abs() > least)
+    }
+
     /// Samples from `other` to this, by their phases if those agree with their envelopes.
     pub fn after(&self, other: &Self, rate: u32) -> f64 {
         let by_phase = self.position - other.position;

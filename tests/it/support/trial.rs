@@ -96,7 +96,7 @@ impl Outcome {
     }
 }
 
-/// Fails on any wrong value or false alarm.
+/// Runs the usual number of cases, or those that the environment names.
 pub fn run(usual_cases: u64, case: impl Fn(&mut Random) -> Vec<Outcome>) -> Shares {
     let number = |name: &str| {
         std::env::var(name)
@@ -104,9 +104,18 @@ pub fn run(usual_cases: u64, case: impl Fn(&mut Random) -> Vec<Outcome>) -> Shar
             .map(|text| text.parse::<u64>().unwrap())
     };
     let first = number("AUDIOSYNC_FIRST_CASE").unwrap_or(0);
+    let count = number("AUDIOSYNC_CASES").unwrap_or(usual_cases);
+    run_seeds(first..first + count, case)
+}
+
+/// Fails on any wrong value or false alarm.
+pub fn run_seeds(
+    seeds: impl IntoIterator<Item = u64>,
+    case: impl Fn(&mut Random) -> Vec<Outcome>,
+) -> Shares {
     let mut counts = BTreeMap::<String, [usize; 2]>::new();
     let mut wrong = 0;
-    for seed in first..first + number("AUDIOSYNC_CASES").unwrap_or(usual_cases) {
+    for seed in seeds {
         for outcome in case(&mut Random::new(seed)) {
             if let [fault, more @ ..] = &outcome.faults[..] {
                 let Outcome { kind, details, .. } = &outcome;
