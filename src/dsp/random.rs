@@ -1,6 +1,8 @@
 //! Repeatable noise, for dither and simulation.
 
 /// A SplitMix64 generator. Not for secrets.
+///
+/// Tests name past faults by their seeds, and no crate promises to keep its stream of numbers.
 #[derive(Clone, Debug)]
 pub struct Random(u64);
 
