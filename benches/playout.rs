@@ -6,7 +6,8 @@ use gstaudiosync::dsp::signal;
 use gstaudiosync::dsp::sinc::Sinc;
 
 fn resampler(criterion: &mut Criterion) {
-    let (input, mut output) = (signal::burst(48_000, 997.0, 0.01), [0.0; 256]);
+    let input = signal::burst(48_000, 997.0, 0.01);
+    let mut output = [0.0; 256];
     let mut group = criterion.benchmark_group("sinc");
     group.throughput(Throughput::Elements(output.len() as u64));
     group.bench_function("100 ppm", |bencher| {

@@ -44,7 +44,8 @@ fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeli
         }
     };
     let paths = cards.iter().zip(&DEVICES).map(path).collect();
-    let (rate, random) = (48_000.0 * (1.0 - ppm * 1e-6), Random::new(number as u64));
+    let rate = 48_000.0 * (1.0 - ppm * 1e-6);
+    let random = Random::new(number as u64);
     let microphone = Microphone {
         paths,
         rate,
@@ -98,7 +99,8 @@ fn print_result(result: &gst::StructureRef) -> Result<()> {
 /// Writes what was in front of each speaker since `start`, a channel each.
 fn save_recording(cards: &[Card], start: f64, path: &str) -> Result<()> {
     let frames = ((monotonic::now().seconds() - start) * 48_000.0) as usize;
-    let (mut interleaved, mut track) = (vec![0.0f32; frames * cards.len()], vec![0.0; frames]);
+    let mut interleaved = vec![0.0f32; frames * cards.len()];
+    let mut track = vec![0.0; frames];
     for (channel, card) in cards.iter().enumerate() {
         let tape = card.state().tape().context("a card has not played")?;
         tape.listen(0, start, 1.0 / 48_000.0, &mut track);

@@ -21,7 +21,9 @@ fn main() -> Result<()> {
     let clock = gst::SystemClock::obtain();
     let start = SystemTime::UNIX_EPOCH + Duration::from_secs(start.parse()?);
     let estimate = |_| -> Result<(gst::ClockTime, gst::ClockTime)> {
-        let (before, date, after) = (clock.time(), SystemTime::now(), clock.time());
+        let before = clock.time();
+        let date = SystemTime::now();
+        let after = clock.time();
         let wait = start
             .duration_since(date)
             .context("that moment has passed")?;

@@ -267,7 +267,8 @@ impl Calibration {
         }
 
         if confused && !self.surveyed {
-            (self.surveyed, self.previous) = (true, Default::default());
+            self.surveyed = true;
+            self.previous = Default::default();
             // A slow speaker's last blink may still be on its way.
             let silent = self
                 .plan

@@ -178,8 +178,9 @@ impl Fit {
         );
         let mut priors = vec![UNKNOWN_TIME; speakers.len()];
         *priors.first_mut()? = KNOWN;
-        let (mut takes, mut flights, mut equations) =
-            (BTreeMap::new(), BTreeMap::new(), Vec::new());
+        let mut takes = BTreeMap::new();
+        let mut flights = BTreeMap::new();
+        let mut equations = Vec::new();
         for (row, observation) in observations.iter().enumerate() {
             let &mut (index, first) = takes
                 .entry((observation.microphone, observation.take))
@@ -187,10 +188,8 @@ impl Fit {
                     priors.extend([UNKNOWN_TIME, CRYSTAL]);
                     (priors.len() - 2, observation)
                 });
-            let (played, heard) = (
-                observation.played - first.played,
-                observation.heard - first.heard,
-            );
+            let played = observation.played - first.played;
+            let heard = observation.heard - first.heard;
             let speaker = speakers.binary_search(&observation.speaker).ok()?;
             let terms = [(speaker, 1.0), (index, 1.0), (index + 1, heard)];
             equations.push(Equation {
@@ -204,7 +203,8 @@ impl Fit {
                 value: given.unwrap_or(0.0),
                 weight: given.map_or(UNKNOWN_FLIGHT, |_| KNOWN).powi(-2),
             };
-            let (is_known, coupling) = (given.is_some(), BTreeMap::new());
+            let is_known = given.is_some();
+            let coupling = BTreeMap::new();
             let flight = Flight {
                 rows: Vec::new(),
                 prior,
@@ -216,8 +216,9 @@ impl Fit {
             flights.entry(ends).or_insert(flight).rows.push(row);
         }
 
-        let (mut residuals, mut noise, mut solved) =
-            (vec![0.0f64; equations.len()], LEAST_NOISE, None);
+        let mut residuals = vec![0.0f64; equations.len()];
+        let mut noise = LEAST_NOISE;
+        let mut solved = None;
         for pass in 0..PASSES {
             let largest = residuals
                 .iter()
@@ -351,18 +352,15 @@ fn weighted_fit(
     priors: &[f64],
     flights: &mut BTreeMap<Pair, Flight>,
 ) -> Option<(Cholesky, Vec<f64>)> {
-    let (mut matrix, mut right) = (
-        vec![vec![0.0; priors.len()]; priors.len()],
-        vec![0.0; priors.len()],
-    );
+    let mut matrix = vec![vec![0.0; priors.len()]; priors.len()];
+    let mut right = vec![0.0; priors.len()];
     for flight in flights.values_mut() {
-        (flight.weight, flight.sum) = (
-            flight.prior.weight,
-            flight.prior.value * flight.prior.weight,
-        );
+        flight.weight = flight.prior.weight;
+        flight.sum = flight.prior.value * flight.prior.weight;
         flight.coupling.clear();
         for &row in &flight.rows {
-            let (Equation { terms, value }, weight) = (&equations[row], weights[row]);
+            let Equation { terms, value } = &equations[row];
+            let weight = weights[row];
             flight.weight += weight;
             flight.sum += weight * value;
             for &(i, a) in terms {

@@ -121,10 +121,8 @@ impl Ear {
     /// The frame at which it starts. `None` if it is absent or in doubt.
     pub fn find(&mut self, samples: Vec<f32>) -> Option<f64> {
         let usable = samples.iter().all(|sample| sample.is_finite());
-        let (middle, stretch) = (
-            samples.len().saturating_sub(self.detector.length()) / 2,
-            Stretch { start: 0, samples },
-        );
+        let middle = samples.len().saturating_sub(self.detector.length()) / 2;
+        let stretch = Stretch { start: 0, samples };
         let arrivals = usable.then(|| {
             self.detector
                 .arrivals(vec![stretch], 0.0, middle as i64, &mut self.planner)
@@ -160,7 +158,8 @@ impl Watcher {
 
     /// Audio was lost, so frames before and after cannot be counted together.
     pub fn interrupt(&mut self) {
-        (self.take, self.frames) = (self.take.wrapping_add(1), 0);
+        self.take = self.take.wrapping_add(1);
+        self.frames = 0;
         self.samples.clear();
         self.origins.clear();
     }
@@ -199,7 +198,8 @@ impl Watcher {
         let frame = |time: GroupTime| ((time - origin).seconds() * self.rate) as i64;
         let oldest = self.frames as i64 - self.samples.len() as i64;
         while let Some(window) = self.aim.next_window() {
-            let (first, end) = (frame(window.start), frame(window.end + BLINK_LENGTH));
+            let first = frame(window.start);
+            let end = frame(window.end + BLINK_LENGTH);
             if end > self.frames as i64 {
                 break;
             }

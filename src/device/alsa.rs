@@ -164,7 +164,8 @@ impl Device for Alsa {
                 channels: Vec::new(),
             };
         };
-        let (lowest, highest) = (USUAL_RATES[0], USUAL_RATES[USUAL_RATES.len() - 1]);
+        let lowest = USUAL_RATES[0];
+        let highest = USUAL_RATES[USUAL_RATES.len() - 1];
         let rates = match (
             any.test_rate(ODD_RATE),
             any.get_rate_min(),
@@ -236,12 +237,14 @@ impl Device for Alsa {
         }
         // After an underrun some plugins refuse this; `prepare` decides.
         let _ = self.pcm.drop();
-        (self.written, self.unpaced_since) = (0, None);
+        self.written = 0;
+        self.unpaced_since = None;
         Ok(self.pcm.prepare()?)
     }
 
     fn start(&mut self) -> Result<(), Fault> {
-        let (format, before) = (self.format.ok_or(Fault::Failed(libc::EBADFD))?, self.now());
+        let format = self.format.ok_or(Fault::Failed(libc::EBADFD))?;
+        let before = self.now();
         self.pcm.start()?;
         let (room, delay) = self.pcm.avail_delay().unwrap_or((0, 1));
         // A real card that has got through all of it is in underrun, which is an error above.

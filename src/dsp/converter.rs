@@ -52,14 +52,16 @@ impl Converter {
         let spent = (start + count as f64 * self.step - self.reach()).max(0.0) as usize;
         let spent = spent.min(self.inputs[0].len());
         let channels = self.inputs.len();
-        let (mut track, mut frames) = (vec![0.0; count], vec![0.0; count * channels]);
+        let mut track = vec![0.0; count];
+        let mut frames = vec![0.0; count * channels];
         for (channel, input) in self.inputs.iter_mut().enumerate() {
             Sinc::default().read_filtered(input, start, self.step, &mut track);
             std::iter::zip(frames.chunks_mut(channels), &track)
                 .for_each(|(f, &x)| f[channel] = x.into());
             input.drain(..spent);
         }
-        (self.dropped, self.produced) = (self.dropped + spent as u64, self.produced + count as u64);
+        self.dropped += spent as u64;
+        self.produced += count as u64;
         frames
     }
 }

@@ -96,7 +96,8 @@ impl PulseTrain<'_> {
     pub fn render(&self, first: u64, track: &mut [f32]) {
         track.fill(0.0);
         let stretch = 1.0 + self.ppm * 1e-6;
-        let (origin, period) = (self.delay - first as f64, self.interval * stretch);
+        let origin = self.delay - first as f64;
+        let period = self.interval * stretch;
         let reach = (self.wave.len() + sinc::TAPS) as f64 * stretch;
         let earliest = ((-reach - origin) / period).max(0.0) as u64;
         let end = (track.len() + sinc::TAPS) as f64;

@@ -91,7 +91,8 @@ impl Sinc {
     /// The kernel at `distance`, from the table.
     fn weight(self, distance: f64) -> f32 {
         let back = (LOOKAHEAD as f64 - distance.abs()).max(0.0) * PHASES as f64;
-        let (taps, row) = (back as usize / PHASES, back as usize % PHASES);
+        let taps = back as usize / PHASES;
+        let row = back as usize % PHASES;
         let [below, above] = [row, row + 1].map(|row| self.table[row][TAPS - 1 - taps]);
         below + (back - (back as usize) as f64) as f32 * (above - below)
     }
@@ -106,7 +107,8 @@ fn read(table: &[Weights], input: &[f32], start: f64, step: f64, output: &mut [f
 
     for (number, group) in output.chunks_mut(GROUP).enumerate() {
         let origin = start + step * (number * GROUP) as f64;
-        let (mut position, step) = (fixed(origin), fixed(step));
+        let mut position = fixed(origin);
+        let step = fixed(step);
         let mut lanes = [[0.0f32; LANES]; GROUP];
         for sums in &mut lanes[..group.len()] {
             let fraction = position as u32;

@@ -477,7 +477,8 @@ impl Coordinator {
             }
             return;
         }
-        (self.requested, self.announced) = (false, true);
+        self.requested = false;
+        self.announced = true;
         let enlist = |member: &mut Member| {
             member.settled = true;
             let Status {
@@ -491,8 +492,9 @@ impl Coordinator {
             } else {
                 *round_trip
             };
-            let (speaker, microphone, notice) =
-                (profile.speaker, profile.microphone, profile.notice);
+            let speaker = profile.speaker;
+            let microphone = profile.microphone;
+            let notice = profile.notice;
             Participant {
                 id: member.id,
                 name: name.clone(),

@@ -242,7 +242,8 @@ impl Keeper {
             Some((counter, Message::Orders(orders)))
                 if self.synced && counter > self.orders_counter =>
             {
-                (self.orders_counter, self.refused_since) = (counter, None);
+                self.orders_counter = counter;
+                self.refused_since = None;
                 self.obey(orders);
             }
             Some((_, Message::Refused(why)))
@@ -264,11 +265,11 @@ impl Keeper {
             since: now,
         });
         self.events.push(Event::Welcomed(self.link.version()));
-        (self.tracker, self.synced) = (
-            NetworkTracker::default(),
-            self.source != TimeSource::Network,
-        );
-        (self.next_request, self.next_status, self.report) = (now, now, None);
+        self.tracker = NetworkTracker::default();
+        self.synced = self.source != TimeSource::Network;
+        self.next_request = now;
+        self.next_status = now;
+        self.report = None;
         self.pending.clear();
         if let Some(orders) = &mut self.orders {
             self.earlier_start = orders.start;

@@ -103,16 +103,18 @@ impl Link {
                 return None;
             }
             // Its ticket counts even if it is an earlier one: a shared clock can step back.
-            (self.hellos.start, self.ticket) = (self.hellos.end, envelope.header.ticket);
+            self.hellos.start = self.hellos.end;
+            self.ticket = envelope.header.ticket;
             self.version = envelope.version;
             if !known {
-                (self.coordinator, self.window) =
-                    (Some(envelope.header.sender), ReplayWindow::default());
+                self.coordinator = Some(envelope.header.sender);
+                self.window = ReplayWindow::default();
             }
         } else if !known || !self.window.admit(envelope.header.counter) {
             return None;
         }
-        (self.last_heard, self.ticket) = (now, self.ticket.max(envelope.header.ticket));
+        self.last_heard = now;
+        self.ticket = self.ticket.max(envelope.header.ticket);
         Some((envelope.header.counter, envelope.message))
     }
 }

@@ -141,7 +141,8 @@ impl Engine {
     fn restart(&mut self) -> Result<(), Fault> {
         self.player.interrupt();
         self.card.restart();
-        (self.clock_offset, self.finished_by) = (None, 0);
+        self.clock_offset = None;
+        self.finished_by = 0;
         self.device.reset()?;
         // Sound servers do not start before their buffer is full.
         self.device
@@ -169,12 +170,10 @@ impl Engine {
             Some(0)
         };
         let frames = supply.map_or(status.room, |supply| supply.clamp(needed, status.room));
-        let (format, player, block, random) = (
-            self.format,
-            &mut self.player,
-            &mut self.block,
-            &mut self.random,
-        );
+        let format = self.format;
+        let player = &mut self.player;
+        let block = &mut self.block;
+        let random = &mut self.random;
         self.device.write(frames, &mut |bytes| {
             for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
                 let frames = part.len() / format.frame_size();
@@ -184,7 +183,8 @@ impl Engine {
                 due = due.map(|due| due.after(frames));
             }
         })?;
-        (self.written, self.hungry) = (Some(written + frames as u64), frames < status.room);
+        self.written = Some(written + frames as u64);
+        self.hungry = frames < status.room;
         if frames > 0 {
             self.last_progress = self.device.now();
         }
@@ -196,7 +196,8 @@ impl Engine {
 
     /// When the device's frame `frame` is heard.
     fn due(&mut self, card: &Estimate, frame: u64) -> Option<Due> {
-        let (played, rate) = (frame as f64 / self.rate(), self.rate());
+        let played = frame as f64 / self.rate();
+        let rate = self.rate();
         // After a restart the clock goes on as if the card had never stopped.
         let offset = *self
             .clock_offset
@@ -215,7 +216,8 @@ impl Engine {
                 grid: Grid::Snapping,
             }),
             Timebase::Other(clock) => {
-                let (origin, clock) = (clock?.origin, clock?.since_origin);
+                let origin = clock?.origin;
+                let clock = clock?.since_origin;
                 Some(Due {
                     origin: (origin - schedule.zero).nanos(),
                     seconds: clock.line.at(card.line.when(played)),
@@ -264,7 +266,8 @@ impl Engine {
         written: u64,
         frames: usize,
     ) {
-        let (schedule, rate) = (self.player.schedule(), self.rate());
+        let schedule = self.player.schedule();
+        let rate = self.rate();
         let played = card.line.at(status.time.seconds()) * rate;
         if self.player.spent() != self.finishing {
             self.finishing = self.player.spent();

@@ -54,9 +54,12 @@ impl Fader {
     /// Ramps to `gains` if anything is `audible`, and otherwise goes there at once.
     pub fn set(&mut self, gains: Gains, audible: bool) {
         if !audible {
-            (self.to, self.progress) = (gains, 1.0);
+            self.to = gains;
+            self.progress = 1.0;
         } else if gains != self.to {
-            (self.from, self.to, self.progress) = (self.current(), gains, 0.0);
+            self.from = self.current();
+            self.to = gains;
+            self.progress = 0.0;
         }
     }
 

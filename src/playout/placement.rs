@@ -86,7 +86,8 @@ impl Placement {
         max_jitter: f64,
     ) -> bool {
         let error = run.error(time);
-        let (step, last_step) = (error - run.last_error, run.last_step);
+        let step = error - run.last_error;
+        let last_step = run.last_step;
         self.buffers = self.buffers.saturating_add(1);
         self.finer_than_ticks |= pts % CONTAINER_TICK != 0;
         let rounding = if self.finer_than_ticks {

@@ -137,7 +137,8 @@ impl Player {
             }
         }
         self.fader.set(schedule.gains, self.voice.is_some());
-        (self.schedule, self.outlet.visible) = (schedule, written);
+        self.schedule = schedule;
+        self.outlet.visible = written;
     }
 
     /// The device lost what it had, so there is nothing to fade from.
@@ -225,10 +226,8 @@ impl Player {
                 Some(next) if exhausted && self.run_is_closed() => {
                     self.outlet.pass_anchor();
                     self.window.clear();
-                    (self.run, self.spent) = (
-                        Some((next, next.index)),
-                        next.index as f64 - LOOKAHEAD as f64,
-                    );
+                    self.run = Some((next, next.index));
+                    self.spent = next.index as f64 - LOOKAHEAD as f64;
                 }
                 _ => return self.run.filter(|_| self.spent < self.outlet.visible as f64),
             }
@@ -237,12 +236,14 @@ impl Player {
 
     /// Frames of silence before audio is due. If there are none, a voice has been started.
     fn wait(&mut self, due: Option<&Due>) -> usize {
-        (self.error, self.resampling) = (0.0, false);
+        self.error = 0.0;
+        self.resampling = false;
         while let Some((anchor, start)) = self.find_run() {
             let Some(due) = due.filter(|_| self.schedule.playing) else {
                 break;
             };
-            let (exact, speed) = (due.position(&anchor), due.speed(&anchor));
+            let exact = due.position(&anchor);
+            let speed = due.speed(&anchor);
             let snaps = match due.grid {
                 Grid::Drifting => false,
                 Grid::Steady => (exact - exact.round()).abs() < ROUNDING,
@@ -295,20 +296,23 @@ impl Player {
 
     /// Sets the voice's speed for the next `frames`, or has it leave.
     fn steer(&mut self, voice: &mut Voice, anchor: &Anchor, due: &Due, frames: usize) {
-        let (target, wanted) = (due.position(anchor) + voice.snap, due.speed(anchor));
+        let target = due.position(anchor) + voice.snap;
+        let wanted = due.speed(anchor);
         let behind = target - voice.position;
         self.error = behind * anchor.step;
         if self.error.abs() > MAX_SLEWED + 4.0 * due.uncertainty.time {
             self.counts.jumps += 1;
             self.counts.last_jump = Span::from_seconds(self.error);
-            (voice.leaving, self.faded_out) = (true, true);
+            voice.leaving = true;
+            self.faded_out = true;
         } else if due.grid != Grid::Drifting
             && behind.abs() < ROUNDING
             && (target - target.round()).abs() < ROUNDING
             && (wanted - 1.0).abs() < 1e-9
         {
-            (voice.position, voice.speed, voice.follower) =
-                (target.round(), 1.0, Follower::new(1.0));
+            voice.position = target.round();
+            voice.speed = 1.0;
+            voice.follower = Follower::new(1.0);
         } else {
             let speed = voice.follower.steer(
                 self.error,
@@ -381,10 +385,8 @@ impl Player {
             within.copy_from_slice(&self.window[start as usize * self.channels..][..within.len()]);
             return;
         }
-        let (input, resampled) = (
-            &mut self.track,
-            &mut self.resampled[..output.len() / self.channels],
-        );
+        let input = &mut self.track;
+        let resampled = &mut self.resampled[..output.len() / self.channels];
         for channel in 0..self.channels {
             input.clear();
             input.extend(

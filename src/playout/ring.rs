@@ -18,18 +18,18 @@ pub struct Anchor {
 }
 
 pub fn new(frames: usize, channels: usize) -> (Inlet, Outlet) {
-    let samples = rtrb::RingBuffer::new(frames * channels);
-    let anchors = rtrb::RingBuffer::new(ANCHORS);
+    let (samples_in, samples_out) = rtrb::RingBuffer::new(frames * channels);
+    let (anchors_in, anchors_out) = rtrb::RingBuffer::new(ANCHORS);
     (
         Inlet {
-            samples: samples.0,
-            anchors: anchors.0,
+            samples: samples_in,
+            anchors: anchors_in,
             channels,
             written: 0,
         },
         Outlet {
-            samples: samples.1,
-            anchors: anchors.1,
+            samples: samples_out,
+            anchors: anchors_out,
             channels,
             taken: 0,
             visible: 0,

@@ -90,8 +90,11 @@ impl Writer {
     pub fn flush(&mut self) -> u64 {
         self.waiting.clear();
         self.suspect = None;
-        (self.current, self.placement) = (None, Placement::default());
-        (self.sent, self.next_time, self.end) = (0, 0, self.inlet.written);
+        self.current = None;
+        self.placement = Placement::default();
+        self.sent = 0;
+        self.next_time = 0;
+        self.end = self.inlet.written;
         self.end
     }
 
@@ -155,7 +158,8 @@ impl Writer {
         if !continues {
             self.end_run();
         }
-        let (device_rate, length) = (f64::from(self.format.rate), frames as f64 / chunk.rate);
+        let device_rate = f64::from(self.format.rate);
+        let length = frames as f64 / chunk.rate;
         // Skipping here, and not in the ring, catches up after a stall at the speed of decoding.
         if horizon.is_some_and(|horizon| seconds(horizon.saturating_sub(start)) > length + LATE) {
             self.late_frames += (length * device_rate) as u64;

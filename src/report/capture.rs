@@ -130,10 +130,8 @@ fn watch(pad: &gst::Pad, meter: Arc<Mutex<Meter>>, duration: Option<u64>) {
 fn limit_wav(pad: &gst::Pad, meter: Arc<Mutex<Meter>>) {
     let total = Mutex::new(0);
     pad.add_probe(gst::PadProbeType::BUFFER, move |_, probed| {
-        let (mut total, size) = (
-            total.lock().unwrap(),
-            probed.buffer().map_or(0, |buffer| buffer.size() as u64),
-        );
+        let mut total = total.lock().unwrap();
+        let size = probed.buffer().map_or(0, |buffer| buffer.size() as u64);
         *total += size;
         if (files::AUDIO_LIMIT..files::AUDIO_LIMIT + size).contains(&*total) {
             meter.lock().unwrap().news.push(format!(
@@ -173,14 +171,12 @@ impl Capture {
         analyser: &gst::Element,
     ) -> Result<Arc<Mutex<Meter>>> {
         let (source, caps, recorder) = self.open(&self.source, pipeline)?;
-        let (filter, tee, meter) = (
-            make("capsfilter")?,
-            make("tee")?,
-            Arc::new(Mutex::new(Meter {
-                _recorder: recorder,
-                ..Meter::default()
-            })),
-        );
+        let filter = make("capsfilter")?;
+        let tee = make("tee")?;
+        let meter = Arc::new(Mutex::new(Meter {
+            _recorder: recorder,
+            ..Meter::default()
+        }));
         // A slow disk must not make the card overrun.
         let roomy_queue = || -> Result<gst::Element> {
             let queue = make("queue")?;
@@ -254,7 +250,8 @@ impl Capture {
 
     /// Opens the input to learn what it can do, so that a refusal can say what it does instead.
     fn caps(&self, name: &str) -> Result<gst::Caps> {
-        let (pipeline, source) = (gst::Pipeline::new(), list::source(name)?);
+        let pipeline = gst::Pipeline::new();
+        let source = list::source(name)?;
         pipeline.add(&source)?;
         let opened = Running::open(&pipeline);
         opened.check().map_err(|error| {

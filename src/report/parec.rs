@@ -50,7 +50,8 @@ impl Parec {
             .format(gst_audio::AudioFormat::F32le)
             .rate(rate)
             .channels(channels);
-        let (source, parser) = (make("fdsrc")?, make("rawaudioparse")?);
+        let source = make("fdsrc")?;
+        let parser = make("rawaudioparse")?;
         source.set_property(
             "fd",
             self.0.stdout.as_ref().expect("it is piped").as_raw_fd(),

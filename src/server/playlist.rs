@@ -50,11 +50,9 @@ struct Track {
 
 impl Track {
     fn open(uri: &str, rate: Option<u32>) -> Result<Self> {
-        let (decoder, convert, resample) = (
-            make("uridecodebin")?,
-            make("audioconvert")?,
-            make("audioresample")?,
-        );
+        let decoder = make("uridecodebin")?;
+        let convert = make("audioconvert")?;
+        let resample = make("audioresample")?;
         decoder.set_properties(&[
             ("uri", &uri),
             ("caps", &gst::Caps::new_empty_simple("audio/x-raw")),
@@ -123,7 +121,8 @@ pub struct Playlist {
 impl Playlist {
     /// Waits for the first audio. Without a `rate`, the stream has that of the first track.
     pub fn open(uris: Vec<String>, rate: Option<u32>, repeat: bool) -> Result<Self> {
-        let (mut uris, mut failures) = (VecDeque::from(uris), 0);
+        let mut uris = VecDeque::from(uris);
+        let mut failures = 0;
         while let Some(uri) = uris.pop_front() {
             let first_audio = || -> Result<(Track, gst::Sample)> {
                 let mut track = Track::open(&uri, rate)?;

@@ -120,7 +120,8 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         // A device that hangs on closing, as ALSA's pulse plugin can, must not keep the results back.
-        let (pipeline, (done, closed)) = (self.0.clone(), std::sync::mpsc::channel());
+        let pipeline = self.0.clone();
+        let (done, closed) = std::sync::mpsc::channel();
         std::thread::spawn(move || done.send(pipeline.set_state(gst::State::Null)));
         let _ = closed.recv_timeout(std::time::Duration::from_secs(10));
     }

@@ -128,7 +128,10 @@ impl Tracker {
     /// Takes in that at `x` the other clock was within `width / 2` of `y`, noise aside.
     pub fn update(&mut self, x: f64, y: f64, width: f64) {
         if self.readings == 0 {
-            (self.x, self.offset, self.last_upset, self.readings) = (x, y - x, x, 1);
+            self.x = x;
+            self.offset = y - x;
+            self.last_upset = x;
+            self.readings = 1;
             self.offset_variance = 4.0 * self.violation + variance_within(width);
             return;
         }
@@ -197,10 +200,8 @@ impl Tracker {
         }
         self.wild_count = 0;
         self.wild.sort_unstable_by(f64::total_cmp);
-        let (middle, scatter) = (
-            (self.wild[1] + self.wild[2]) / 2.0,
-            self.wild[2] - self.wild[1],
-        );
+        let middle = (self.wild[1] + self.wild[2]) / 2.0;
+        let scatter = self.wild[2] - self.wild[1];
         self.violation = self.violation.max((scatter - width).max(0.0).powi(2));
         if middle.abs() > scatter {
             self.offset += middle;
@@ -234,7 +235,8 @@ impl Tracker {
         let smooth = 10.0 * change < noise && noise > 10.0 * NOISE_FLOOR;
         self.smooth_count = if smooth { self.smooth_count + 1 } else { 0 };
         if self.smooth_count == SMOOTH_RUN {
-            (self.violation, self.smooth_count) = ((noise / 10.0).powi(2), 0);
+            self.violation = (noise / 10.0).powi(2);
+            self.smooth_count = 0;
             self.doubt(error, error);
         }
     }

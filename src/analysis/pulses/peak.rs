@@ -21,7 +21,8 @@ pub fn largest(history: &History, channel: usize, frames: Range<u64>) -> Option<
 
 /// The frames of `window` that lie within half a window of `peak`.
 pub fn searched(window: &Window, peak: u64) -> Range<u64> {
-    let (held, half) = (window.frames(), window.layout.half_window);
+    let held = window.frames();
+    let half = window.layout.half_window;
     peak.saturating_sub(half).max(held.start)..(peak + half).min(held.end)
 }
 

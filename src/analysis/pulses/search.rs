@@ -58,7 +58,8 @@ impl Search {
             ended,
             ..
         } = *audio;
-        let (length, flank) = (layout.pulse_blocks(), layout.flank_blocks());
+        let length = layout.pulse_blocks();
+        let flank = layout.flank_blocks();
         let ahead = if ended {
             length
         } else {
@@ -106,7 +107,8 @@ impl Search {
                 let count = part(blocks.clone()).len() as f64;
                 (sum(blocks) - 1.5 * background * count).max(0.0)
             };
-            let (end, own) = (start + length, power - background * length as f64);
+            let end = start + length;
+            let own = power - background * length as f64;
             let before = excess(start.saturating_sub(flank)..start.saturating_sub(1));
             let after = excess(end..end + length.min(flank));
             // The flanks of a long pulse are shorter than the pulse.
@@ -151,10 +153,12 @@ impl Search {
             ended,
             threshold,
         } = *audio;
-        let (length, mut passed) = (layout.pulse_blocks(), 0.0f32);
+        let length = layout.pulse_blocks();
+        let mut passed = 0.0f32;
         self.cursor = self.cursor.max(history.first_block());
         while self.cursor + if ended { 1 } else { length } <= history.blocks() {
-            let (start, frame) = (self.cursor, self.cursor * layout.block);
+            let start = self.cursor;
+            let frame = self.cursor * layout.block;
             self.cursor += 1;
             let highest = history
                 .read(layout.reference, frame..frame + layout.block)

@@ -39,7 +39,8 @@ fn default_name(device: &str) -> String {
             .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
             .collect::<String>()
     };
-    let (host, device) = (tidy(&gst::glib::host_name()), tidy(device));
+    let host = tidy(&gst::glib::host_name());
+    let device = tidy(device);
     let host = &host[..host.len().min(LONGEST)];
     if device == "default" {
         host.to_owned()

@@ -263,8 +263,11 @@ impl Device for OpenCard {
             let frames = (state.model.tape * f64::from(wanted.rate)) as usize + wanted.buffer;
             let tape = Tape::new(frames, wanted.channels, state.tape_file.as_deref())?;
             state.tape = Some(Arc::new(tape));
-            let (x, y) = (state.time(), state.random.between(0.0, 1.0));
-            (state.crystal, state.head, state.started) = (Line { x, y, slope: 0.0 }, 0, None);
+            let x = state.time();
+            let y = state.random.between(0.0, 1.0);
+            state.crystal = Line { x, y, slope: 0.0 };
+            state.head = 0;
+            state.started = None;
             let ppm = state.model.ppm;
             state.set_ppm(ppm);
         }
@@ -297,7 +300,8 @@ impl Device for OpenCard {
 
     fn start(&mut self) -> Result<(), Fault> {
         let state = &mut *self.0.state();
-        let (channels, count) = (state.check()?.channels, state.count());
+        let channels = state.check()?.channels;
+        let count = state.count();
         let idle = count.saturating_sub(state.head) as usize;
         state.record(std::iter::repeat_n(0.0, idle * channels));
         let waiting = std::mem::take(&mut state.waiting);
@@ -309,8 +313,10 @@ impl Device for OpenCard {
 
     fn status(&mut self) -> Result<Status, Fault> {
         let state = &mut *self.0.state();
-        let (format, time) = (state.check()?, state.time());
-        let (start, model) = (state.started.ok_or(Fault::Underrun)?, state.model);
+        let format = state.check()?;
+        let time = state.time();
+        let start = state.started.ok_or(Fault::Underrun)?;
+        let model = state.model;
         let position = (state.crystal.at(time) as u64 - start) / model.granule * model.granule;
         let queued = (state.head - start).saturating_sub(position) as usize;
         let beyond = model.reported_latency + state.random.between(-model.jitter, model.jitter);

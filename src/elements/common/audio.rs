@@ -76,7 +76,8 @@ impl Reader {
 
     /// The frames of `buffer`. They may be kept: a pool's buffer is copied and goes back to it.
     pub fn read(&mut self, buffer: gst::Buffer) -> Result<Frames, gst::glib::BoolError> {
-        let (format, frame_size) = (self.info.format(), self.info.bpf() as usize);
+        let format = self.info.format();
+        let frame_size = self.info.bpf() as usize;
         let map = (buffer.into_mapped_buffer_readable())
             .map_err(|_| gst::glib::bool_error!("the buffer cannot be mapped"))?;
         if self.info.layout() == gst_audio::AudioLayout::NonInterleaved {
@@ -97,7 +98,8 @@ impl Reader {
 
     /// The whole frames that interleaved `bytes` complete.
     pub fn decode<T: Sample>(&mut self, mut bytes: &[u8]) -> Vec<T> {
-        let (format, frame_size) = (self.info.format(), self.info.bpf() as usize);
+        let format = self.info.format();
+        let frame_size = self.info.bpf() as usize;
         let mut samples = Vec::new();
         if !self.unfinished.is_empty() {
             let (end, rest) = bytes.split_at(bytes.len().min(frame_size - self.unfinished.len()));

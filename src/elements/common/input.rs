@@ -92,10 +92,8 @@ impl Input {
         if !SPEEDS.contains(&speed.abs()) {
             return Err(Unplayable::Speed(speed));
         }
-        let (rate, channels) = (
-            self.reader.info().rate(),
-            self.reader.info().channels() as usize,
-        );
+        let rate = self.reader.info().rate();
+        let channels = self.reader.info().channels() as usize;
         let mut samples: Vec<f64> = self.reader.decode(&buffer.map_readable()?);
         let timed = segment.zip(buffer.pts());
         let (pts, since) = timed.map_or(self.position, |(_, pts)| (pts, 0));

@@ -105,7 +105,8 @@ impl SystemClockImpl for Imp {}
 impl ClockImpl for Imp {
     fn internal_time(&self) -> gst::ClockTime {
         let mut state = self.0.lock().unwrap();
-        let (estimate, now) = (state.refresh(), monotonic::now());
+        let estimate = state.refresh();
+        let now = monotonic::now();
         if !state.is_waiting(now) {
             state.shown = estimate.at(now).max(state.shown);
         }

@@ -69,7 +69,8 @@ pub enum BadPattern {
 impl Generator {
     pub fn new(pattern: Pattern, rate: u32, channels: usize) -> Result<Self, BadPattern> {
         let or = |value: f64, default: f64| if value > 0.0 { value } else { default };
-        let (nyquist, length) = (f64::from(rate) / 2.0, pattern.length as f64 / 1e9);
+        let nyquist = f64::from(rate) / 2.0;
+        let length = pattern.length as f64 / 1e9;
         let (from, to, length) = match pattern.wave {
             Wave::Pulse => {
                 let hertz = or(pattern.frequency, PULSE_HERTZ);

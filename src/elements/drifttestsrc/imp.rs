@@ -278,7 +278,8 @@ impl BaseSrcImpl for DriftTestSrc {
         let info = gst_audio::AudioInfo::from_caps(caps)
             .map_err(|_| gst::loggable_error!(CAT, "Not audio caps: {caps}"))?;
         let mut state = self.state.lock().unwrap();
-        (state.info, state.generator) = (Some(info), None);
+        state.info = Some(info);
+        state.generator = None;
         drop(state);
         if self.obj().is_live() {
             self.post_message(gst::message::Latency::builder().src(&*self.obj()).build());
@@ -304,7 +305,8 @@ impl BaseSrcImpl for DriftTestSrc {
         }
         segment.set_time(segment.start());
         let mut state = self.state.lock().unwrap();
-        (state.position, state.stop) = (segment.position().unwrap_or_default(), segment.stop());
+        state.position = segment.position().unwrap_or_default();
+        state.stop = segment.stop();
         true
     }
 

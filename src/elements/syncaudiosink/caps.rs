@@ -36,7 +36,8 @@ fn alsa_positions(channels: usize) -> Vec<Position> {
 
 pub fn from_capabilities(device: &Capabilities) -> gst::Caps {
     let rates = gst::List::from_values(device.rates.iter().map(|rates| {
-        let (low, high) = (*rates.start() as i32, *rates.end() as i32);
+        let low = *rates.start() as i32;
+        let high = *rates.end() as i32;
         if low < high {
             gst::IntRange::new(low, high).to_send_value()
         } else {

@@ -99,7 +99,8 @@ impl Puller {
     fn activate(sink: &BaseSink) -> Result<(), gst::LoggableError> {
         let pad = sink.sink_pad();
         let can_be_pulled = || {
-            let (mut query, offered) = (gst::query::Scheduling::new(), pad.peer_query_caps(None));
+            let mut query = gst::query::Scheduling::new();
+            let offered = pad.peer_query_caps(None);
             reaches_source(pad)
                 && !offered.is_any()
                 && pad.peer_query(&mut query)
@@ -199,7 +200,8 @@ impl Puller {
             frame,
         } = self.cursor().ok_or(gst::FlowError::Flushing)?;
         let info = info.map_or_else(|| Self::negotiate(sink), Ok)?;
-        let (rate, frame_size) = (info.rate(), u64::from(info.bpf()));
+        let rate = info.rate();
+        let frame_size = u64::from(info.bpf());
         if frame.is_none() {
             pad.send_event(
                 gst::event::Segment::builder(&segment)
@@ -230,7 +232,8 @@ impl Puller {
         if frames == 0 {
             return Err(gst::FlowError::Eos);
         }
-        let (start, stop) = (frame_time(first, rate), frame_time(first + frames, rate));
+        let start = frame_time(first, rate);
+        let stop = frame_time(first + frames, rate);
         let writable = buffer.make_mut();
         writable.set_size((frames * frame_size) as usize);
         writable.set_pts(start);
@@ -281,7 +284,8 @@ impl Puller {
         }
         let seqnum = seek.seqnum();
         let flush = flags.contains(gst::SeekFlags::FLUSH);
-        let (pad, heard) = (sink.sink_pad(), sink.query_position::<gst::ClockTime>());
+        let pad = sink.sink_pad();
+        let heard = sink.query_position::<gst::ClockTime>();
         let duration = self.duration(sink);
         if flush {
             pad.send_event(gst::event::FlushStart::builder().seqnum(seqnum).build());
@@ -297,7 +301,8 @@ impl Puller {
                 cursor.segment.set_position(heard);
             }
             cursor.segment.set_duration(duration);
-            (cursor.frame, cursor.seqnum) = (None, Some(seqnum));
+            cursor.frame = None;
+            cursor.seqnum = Some(seqnum);
             cursor
                 .segment
                 .do_seek(rate, flags, start_type, start, stop_type, stop)

@@ -185,10 +185,8 @@ impl PushHandlers {
         sink: &gst_base::BaseSink,
         buffer: gst::Buffer,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
-        let (raw, chain) = (
-            sink.as_ptr(),
-            self.chain.ok_or(gst::FlowError::NotSupported)?,
-        );
+        let raw = sink.as_ptr();
+        let chain = self.chain.ok_or(gst::FlowError::NotSupported)?;
         // SAFETY: as above; the function takes over the reference to the buffer.
         unsafe { try_from_glib(chain((*raw).sinkpad, raw.cast(), buffer.to_glib_full())) }
     }

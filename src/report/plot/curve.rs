@@ -70,7 +70,8 @@ impl Curve {
     /// The unbroken parts. A missing value or a pause of more than `longest_pause` breaks the curve,
     /// unless the gap is narrower than a `pixel`.
     fn parts(&self, times: &[f64], longest_pause: f64, pixel: f64) -> Vec<Vec<Point>> {
-        let (mut parts, mut missing) = (Vec::<Vec<Point>>::new(), false);
+        let mut parts = Vec::<Vec<Point>>::new();
+        let mut missing = false;
         for (&time, &value) in std::iter::zip(times, &self.values) {
             if value.is_nan() {
                 missing = true;
@@ -158,12 +159,19 @@ fn in_columns(points: &[Point], width: f64) -> impl Iterator<Item = &[Point]> {
 
 /// The weighted least-squares line through the points within `reach` of `time`, at `time`.
 fn fit(points: &[Point], time: f64, reach: f64) -> f64 {
-    let (mut total, mut x, mut y, mut xx, mut xy) = (0.0, 0.0, 0.0, 0.0, 0.0);
+    let mut total = 0.0;
+    let mut x = 0.0;
+    let mut y = 0.0;
+    let mut xx = 0.0;
+    let mut xy = 0.0;
     for &(at, value) in points {
         let offset = (at - time) / reach;
         let weight = (1.0 - offset.abs().powi(3)).max(0.0).powi(3);
-        (total, x, y) = (total + weight, x + weight * offset, y + weight * value);
-        (xx, xy) = (xx + weight * offset * offset, xy + weight * offset * value);
+        total += weight;
+        x += weight * offset;
+        y += weight * value;
+        xx += weight * offset * offset;
+        xy += weight * offset * value;
     }
     let spread = total * xx - x * x;
     if spread > 1e-9 * total * total {

@@ -57,10 +57,8 @@ pub fn draw(csv: &[u8], reference: usize, style: &Style, output: &Path) -> Resul
         .notes
         .iter()
         .for_each(|note| eprintln!("audiosync: {note}"));
-    let (rows, columns) = (
-        table.times.len(),
-        table.columns.len().max(style.labels.len().min(table.width)),
-    );
+    let rows = table.times.len();
+    let columns = table.columns.len().max(style.labels.len().min(table.width));
     ensure!(
         style.trim_beginning < rows,
         "--trim-beginning {} leaves nothing of the {rows} rows",

@@ -150,10 +150,8 @@ fn has_values(column: &[f64]) -> bool {
 /// Whether the last record, which no line break ends, is only the start of one.
 fn is_cut_off(last: &StringRecord, before: &[StringRecord]) -> bool {
     let end = last.len() - 1;
-    let (mut others, own) = (
-        before.iter().filter_map(|record| record.get(end)),
-        last[end].trim(),
-    );
+    let mut others = before.iter().filter_map(|record| record.get(end));
+    let own = last[end].trim();
     let shorter_than_all = others.clone().count() > 1
         && others.all(|other| other.trim().len() > own.len() && other.len() > 4);
     before.iter().all(|record| record.len() > last.len()) || shorter_than_all || own == "-"
@@ -221,12 +219,15 @@ impl Layout {
 
 impl Table {
     pub fn parse(text: &str) -> Result<Self> {
-        let (mut table, mut rows) = (Self::default(), Rows::default());
+        let mut table = Self::default();
+        let mut rows = Rows::default();
         let text = text.trim_end_matches(['\0', '\u{1a}']);
         let delimiter = delimiter(text);
-        let (layout, mut reader) = (Layout::of(text, delimiter), records(text, delimiter));
-        let (mut record, mut last_rows, mut skipped) =
-            (StringRecord::new(), Vec::new(), Vec::new());
+        let layout = Layout::of(text, delimiter);
+        let mut reader = records(text, delimiter);
+        let mut record = StringRecord::new();
+        let mut last_rows = Vec::new();
+        let mut skipped = Vec::new();
         reader.records().take(layout.preamble).for_each(drop);
         while reader.read_record(&mut record)? {
             let (line, at) = record
