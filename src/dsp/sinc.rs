@@ -4,6 +4,7 @@
 //! between them. The caller keeps the read position, so any ratio and any delay is exact.
 
 use std::f64::consts::PI;
+use std::sync::Mutex;
 
 use multiversion::multiversion;
 use once_cell::sync::Lazy;
@@ -15,6 +16,11 @@ pub const LOOKAHEAD: usize = TAPS / 2;
 /// How many lie before it.
 pub const LOOKBACK: usize = LOOKAHEAD - 1;
 
+/// The most that [`Sinc::for_step`] can lower a rate by.
+pub const MAX_STEP: usize = 8;
+/// Tables are kept for good, so only this many steps get one.
+const MAX_NARROW_KERNELS: usize = 8;
+
 const PHASES: usize = 1024;
 const KAISER_BETA: f64 = 12.0;
 const LANES: usize = 8;
@@ -23,14 +29,24 @@ const GROUP: usize = 32;
 
 type Weights = [f32; TAPS];
 
-static TABLE: Lazy<Vec<Weights>> = Lazy::new(|| {
-    (0..=PHASES)
-        .map(|phase| {
-            let centre = LOOKBACK as f64 + phase as f64 / PHASES as f64;
-            std::array::from_fn(|tap| kernel(tap as f64 - centre) as f32)
-        })
+/// `TAPS` weights for each phase. A wider kernel has several of these side by side.
+type Table = Vec<Weights>;
+
+static PLAIN: Lazy<Vec<Table>> = Lazy::new(|| tabulate(1.0));
+static NARROW: Mutex<Vec<(f64, Sinc)>> = Mutex::new(Vec::new());
+
+/// The kernel, stretched by `step`.
+fn tabulate(step: f64) -> Vec<Table> {
+    let tables = step.ceil() as usize;
+    let weights = |table: usize, phase: usize| {
+        let centre = (tables * LOOKAHEAD - 1) as f64 + phase as f64 / PHASES as f64;
+        let distance = |tap: usize| ((table * TAPS + tap) as f64 - centre) / step;
+        std::array::from_fn(|tap| (kernel(distance(tap)) / step) as f32)
+    };
+    (0..tables)
+        .map(|table| (0..=PHASES).map(|phase| weights(table, phase)).collect())
         .collect()
-});
+}
 
 fn bessel_i0(x: f64) -> f64 {
     let terms = (1..32).scan(1.0, |term, k| {
@@ -42,7 +58,7 @@ fn bessel_i0(x: f64) -> f64 {
 
 fn kernel(distance: f64) -> f64 {
     // Exact zeros, so that a whole position returns the very sample.
-    if distance.fract() == 0.0 {
+    if distance.fract() == 0.0 || distance.abs() > LOOKAHEAD as f64 {
         return if distance == 0.0 { 1.0 } else { 0.0 };
     }
     let inside = (1.0 - (distance / LOOKAHEAD as f64).powi(2)).sqrt();
@@ -53,25 +69,54 @@ fn kernel(distance: f64) -> f64 {
 /// A handle on the shared table. Making one may allocate; using it never does.
 #[derive(Clone, Copy)]
 pub struct Sinc {
-    table: &'static [Weights],
+    tables: &'static [Table],
 }
 
 impl Default for Sinc {
     fn default() -> Self {
-        Self { table: &TABLE }
+        Self { tables: &PLAIN }
     }
 }
 
 impl Sinc {
-    /// Fills `output` with `input` at `start`, `start + step` and so on.
-    ///
-    /// `input` counts as silent beyond its ends. Nothing is filtered out, so `step` must be close
-    /// to one or below it.
-    pub fn read(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
-        read(self.table, input, start, step, output);
+    /// One that filters out what a reading at about this `step` cannot hold, if it can have a table.
+    pub fn for_step(step: f64) -> Option<Self> {
+        if step <= 1.0 {
+            return Some(Self::default());
+        }
+        let mut kept = NARROW.lock().unwrap();
+        let is_new = kept.iter().all(|(own, _)| *own != step);
+        if is_new && step <= MAX_STEP as f64 && kept.len() < MAX_NARROW_KERNELS {
+            let tables = tabulate(step).leak();
+            kept.push((step, Self { tables }));
+        }
+        let (_, sinc) = kept.iter().find(|(own, _)| *own == step)?;
+        Some(*sinc)
     }
 
-    /// Like [`Self::read`], for any `step`: what the lower rate cannot hold is filtered out.
+    /// How many samples after the whole part of a position it takes in. One fewer lie before.
+    pub fn lookahead(self) -> usize {
+        self.tables.len() * LOOKAHEAD
+    }
+
+    /// Fills `output` with `input` at `start`, `start + step` and so on.
+    ///
+    /// `input` counts as silent beyond its ends. `step` must not be much above the one that this
+    /// was made for, which is one by default.
+    pub fn read(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
+        let first = start - (self.lookahead() - LOOKAHEAD) as f64;
+        read(&self.tables[0], input, first, step, output);
+        for (number, table) in self.tables.iter().enumerate().skip(1) {
+            for (done, group) in (0..).step_by(GROUP).zip(output.chunks_mut(GROUP)) {
+                let start = first + (number * TAPS) as f64 + step * f64::from(done);
+                let mut part = [0.0; GROUP];
+                read(table, input, start, step, &mut part[..group.len()]);
+                std::iter::zip(group, part).for_each(|(sum, part)| *sum += part);
+            }
+        }
+    }
+
+    /// Like reading with [`Self::for_step`]. It is slower, but takes any `step`.
     pub fn read_filtered(self, input: &[f32], start: f64, step: f64, output: &mut [f32]) {
         if step <= 1.0 {
             return self.read(input, start, step, output);
@@ -82,18 +127,18 @@ impl Sinc {
             let near = (position - reach).ceil() as usize
                 ..((position + reach).ceil() as usize).min(input.len());
             let sum: f32 = near
-                .map(|at| input[at] * self.weight((at as f64 - position) / step))
+                .map(|at| input[at] * Self::weight((at as f64 - position) / step))
                 .sum();
             *out = sum / step as f32;
         }
     }
 
     /// The kernel at `distance`, from the table.
-    fn weight(self, distance: f64) -> f32 {
+    fn weight(distance: f64) -> f32 {
         let back = (LOOKAHEAD as f64 - distance.abs()).max(0.0) * PHASES as f64;
         let taps = back as usize / PHASES;
         let row = back as usize % PHASES;
-        let [below, above] = [row, row + 1].map(|row| self.table[row][TAPS - 1 - taps]);
+        let [below, above] = [row, row + 1].map(|row| PLAIN[0][row][TAPS - 1 - taps]);
         below + (back - (back as usize) as f64) as f32 * (above - below)
     }
 }
@@ -180,6 +225,20 @@ mod tests {
             Sinc::default().read(&input, position, 1.0, &mut fast);
             assert!((f64::from(fast[0]) - plain).abs() < 3e-6);
         }
+    }
+
+    #[test]
+    fn a_narrow_table_agrees_with_the_slow_way() {
+        let mut random = Random::new(1);
+        let input: Vec<f32> = (0..900).map(|_| random.between(-1.0, 1.0) as f32).collect();
+        for step in [48.0 / 44.1, 2.0, 192.0 / 44.1] {
+            let [mut fast, mut slow] = [[0.0; 150]; 2];
+            let sinc = Sinc::for_step(step).unwrap();
+            sinc.read(&input, 3.7, step, &mut fast);
+            Sinc::default().read_filtered(&input, 3.7, step, &mut slow);
+            assert!(std::iter::zip(fast, slow).all(|(a, b)| (a - b).abs() < 3e-6));
+        }
+        assert!(Sinc::for_step(8.1).is_none());
     }
 
     #[test]
