@@ -1,140 +1,126 @@
-//! The inputs and outputs of this machine, and finding an input by its name in that list.
+//! The inputs and outputs of this machine that can be opened, with the best way to each first.
+
+use std::io::ErrorKind;
 
 use alsa::Direction;
-use anyhow::Result;
-use gst::prelude::*;
 
-use super::sim::room::Microphone;
-use crate::system::pipeline::make;
+use super::alsa::{self as ours, Alsa, Chain, Definition};
+use super::inputs;
 
-pub struct Device {
+/// Kinds of ALSA plugin that only change or swallow the sound.
+const HELPERS: [&str; 8] = [
+    "a52",
+    "null",
+    "oss",
+    "rate",
+    "speex",
+    "upmix",
+    "usb_stream",
+    "vdownmix",
+];
+
+/// Best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Way {
+    PipeWire,
+    /// Through PulseAudio, which has the card open.
+    Served,
+    Alsa(Chain),
+    /// Another program has it.
+    Busy,
+}
+
+pub struct Entry {
     pub name: String,
     pub description: String,
-    /// For a sound server's.
-    served: Option<gst::Device>,
+    pub way: Way,
 }
 
-/// The devices of PulseAudio and PipeWire. ALSA lists its own, more fully than GStreamer does.
-fn served(direction: Direction) -> Vec<Device> {
-    let class = if direction == Direction::Capture {
-        "Audio/Source"
-    } else {
-        "Audio/Sink"
+#[cfg(feature = "pipewire")]
+fn of_pipewire() -> Vec<Entry> {
+    let census = super::pipewire::Server::connect(None).and_then(|server| server.census());
+    let entry = |output: super::pipewire::Output| Entry {
+        name: format!("pipewire:NODE={}", output.name),
+        description: output.description,
+        way: Way::PipeWire,
     };
-    let mut found: Vec<Device> = Vec::new();
-    for (provider, alsa_plugin) in [
-        ("pulsedeviceprovider", "pulse"),
-        ("pipewiredeviceprovider", "pipewire"),
-    ] {
-        let devices =
-            gst::DeviceProviderFactory::by_name(provider).map(|provider| provider.devices());
-        for device in devices
-            .into_iter()
-            .flatten()
-            .filter(|device| device.has_classes(class))
-        {
-            let own = device
-                .has_property("internal-name")
-                .then(|| device.property::<Option<String>>("internal-name"))
-                .flatten();
-            let Some(own) = own.or_else(|| device.properties()?.get("node.name").ok()) else {
-                continue;
-            };
-            // PipeWire shows its devices through both.
-            if !found.iter().any(|known| known.name.ends_with(&own)) {
-                // The sink plays through ALSA, which reaches a server's output by this name.
-                let name = if direction == Direction::Capture {
-                    own
-                } else {
-                    format!("{alsa_plugin}:{own}")
-                };
-                found.push(Device {
-                    name,
-                    description: device.display_name().into(),
-                    served: Some(device),
-                });
-            }
-        }
-    }
-    found
-}
-
-fn of_alsa(direction: Direction) -> impl Iterator<Item = Device> {
-    let hints = alsa::device_name::HintIter::new_str(None, "pcm")
+    census
+        .unwrap_or_default()
+        .outputs
         .into_iter()
-        .flatten();
-    hints
-        .filter(move |hint| hint.direction.is_none_or(|own| own == direction))
-        .filter_map(|hint| {
-            Some(Device {
-                name: hint.name?,
-                description: hint.desc.unwrap_or_default().replace('\n', ", "),
-                served: None,
-            })
+        .map(entry)
+        .collect()
+}
+
+#[cfg(not(feature = "pipewire"))]
+fn of_pipewire() -> Vec<Entry> {
+    Vec::new()
+}
+
+fn way_to(name: &str, direction: Direction) -> Option<Way> {
+    let kind = Definition::of(name).and_then(|definition| definition.text("type"));
+    if kind.is_some_and(|kind| HELPERS.contains(&kind.as_str())) {
+        return None;
+    }
+    #[cfg(feature = "pipewire")]
+    if direction == Direction::Playback
+        && let Some(target) = super::pipewire::Target::of(name)
+    {
+        return super::pipewire::PipeWire::open(target)
+            .ok()
+            .map(|_| Way::PipeWire);
+    }
+    let chain = match direction {
+        Direction::Playback => Alsa::open(name).map(|device| device.chain()),
+        Direction::Capture => ours::open_pcm(name, direction).map(|pcm| Chain::of(&pcm)),
+    };
+    match chain {
+        Ok(chain) => Some(Way::Alsa(chain)),
+        Err(error) => (error.kind() == ErrorKind::ResourceBusy).then_some(Way::Busy),
+    }
+}
+
+fn of_alsa(direction: Direction) -> Vec<Entry> {
+    let hints = ours::quietly(|| alsa::device_name::HintIter::new_str(None, "pcm"));
+    let entry = |hint: alsa::device_name::Hint| {
+        let name = hint
+            .name
+            .filter(|_| hint.direction.is_none_or(|own| own == direction))?;
+        Some(Entry {
+            way: way_to(&name, direction)?,
+            description: hint.desc.unwrap_or_default().replace('\n', ", "),
+            name,
         })
+    };
+    hints.into_iter().flatten().filter_map(entry).collect()
 }
 
-pub fn all(direction: Direction) -> Vec<Device> {
-    let mut devices = served(direction);
-    devices.extend(of_alsa(direction));
-    devices
-}
-
-/// The sound server's input that `name` stands for, if it is one.
-fn served_input(name: &str) -> Option<Device> {
-    let name = name.strip_prefix("pulse:").unwrap_or(name);
-    let is_default = |device: &gst::Device| {
-        device
-            .properties()
-            .is_some_and(|fields| fields.get("is-default") == Ok(true))
-    };
-    let fits = |device: &Device| {
-        device.name == name
-            || device.description == name
-            || (name == "default" && device.served.as_ref().is_some_and(is_default))
-    };
-    served(Direction::Capture).into_iter().find(fits)
-}
-
-/// PulseAudio's own name for the input `name`, if it is one of its.
-pub fn pulse_source(name: &str) -> Option<String> {
-    let is_pulse = |device: &Device| {
-        device
-            .served
-            .as_ref()
-            .is_some_and(|device| device.has_property("internal-name"))
-    };
-    if name == "default" {
-        return served(Direction::Capture)
-            .iter()
-            .any(is_pulse)
-            .then(|| "@DEFAULT_SOURCE@".to_owned());
+pub fn all(direction: Direction) -> Vec<Entry> {
+    let mut entries = Vec::new();
+    if direction == Direction::Playback {
+        entries = of_pipewire();
     }
-    served_input(name)
-        .filter(is_pulse)
-        .map(|device| device.name)
-}
-
-/// A source element for a name from the list, any other ALSA device, or a simulated microphone.
-pub fn source(name: &str) -> Result<gst::Element> {
-    if let Some(description) = name.strip_prefix("sim:") {
-        return Ok(Microphone::described(description)?.into_source());
-    }
-    let source = match served_input(name).and_then(|device| device.served) {
-        Some(device) => device.create_element(None)?,
-        None => {
-            let source = make("alsasrc")?;
-            source.set_property("device", name);
-            // They may be the date, and not running time.
-            source.set_property("use-driver-timestamps", false);
-            source
+    for device in inputs::served(direction) {
+        let is_listed = |entry: &Entry| entry.name.ends_with(&format!("={}", device.name));
+        let name = match direction {
+            Direction::Playback => format!("pulse:{}", device.name),
+            Direction::Capture => device.name.clone(),
+        };
+        let opens = || direction == Direction::Capture || Alsa::open(&name).is_ok();
+        if !entries.iter().any(is_listed) && opens() {
+            entries.push(Entry {
+                name,
+                description: device.description,
+                way: Way::Served,
+            });
         }
-    };
-    if source.is::<gst_audio::AudioBaseSrc>() {
-        // By default it skips or repeats audio to keep up with the pipeline's clock.
-        source.set_property_from_str("slave-method", "none");
-        source.set_property("provide-clock", false);
-        source.set_property("buffer-time", 1_000_000i64);
     }
-    Ok(source)
+    entries.extend(of_alsa(direction));
+    // An exact way comes before PulseAudio's, but an input is best taken from the server that has it.
+    let is_inexact = |way: Way| match way {
+        Way::Served => direction == Direction::Playback,
+        _ => way > Way::Alsa(Chain::Shared),
+    };
+    entries.sort_by_key(|entry| (is_inexact(entry.way), entry.way));
+    entries
 }

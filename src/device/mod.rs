@@ -1,16 +1,40 @@
 //! Sound cards, real and simulated.
 
+pub mod absent;
 pub mod alsa;
 #[cfg(feature = "cli")]
+pub mod inputs;
+#[cfg(feature = "cli")]
 pub mod list;
+#[cfg(feature = "pipewire")]
+pub mod pipewire;
 pub mod sim;
+
+use std::io;
 
 use crate::playout::device::Device;
 
-/// Opens an ALSA device, or a simulated one for a name that starts with `sim:`.
-pub fn open(name: &str) -> std::io::Result<Box<dyn Device>> {
-    Ok(match name.strip_prefix("sim:") {
-        Some(description) => Box::new(sim::card::open(description)?),
-        None => Box::new(alsa::Alsa::open(name)?),
-    })
+/// Opens an ALSA device, PipeWire where the name leads there, or a simulated card for `sim:`.
+pub fn open(name: &str) -> io::Result<Box<dyn Device>> {
+    if let Some(description) = name.strip_prefix("sim:") {
+        return Ok(Box::new(sim::card::open(description)?));
+    }
+    #[cfg(feature = "pipewire")]
+    if let Some(target) = pipewire::Target::of(name) {
+        return Ok(Box::new(pipewire::PipeWire::open(target)?));
+    }
+    Ok(Box::new(alsa::Alsa::open(name)?))
+}
+
+/// Whether the device that failed to open with `error` may be there later. A misspelt name will not.
+pub fn may_come(name: &str, error: &io::Error) -> bool {
+    match error.kind() {
+        io::ErrorKind::Other | io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported => false,
+        // ALSA says the same of a name that it does not know and of a card that is away.
+        io::ErrorKind::NotFound => {
+            let plugin = name.split(':').next().unwrap_or_default();
+            alsa::Definition::exists(plugin)
+        }
+        _ => true,
+    }
 }

@@ -5,15 +5,84 @@ use std::{fmt, io};
 
 use gst_audio::{AudioChannelPosition, AudioFormat};
 
-use crate::timing::LocalTime;
+use crate::dsp::pcm;
+use crate::timing::{Dating, LocalTime, Span};
 
+/// Of a stream. A device may have more, which stay silent.
 pub const MAX_CHANNELS: usize = 8;
+/// A rate that holds all that can be heard.
+pub const FULL_RATE: u32 = 44_100;
 
-#[derive(Clone, Debug)]
+/// The speakers of a device that does not name them, in ALSA's order.
+pub fn usual_positions(channels: usize) -> Vec<AudioChannelPosition> {
+    use AudioChannelPosition::*;
+    match channels {
+        3 => vec![FrontLeft, FrontRight, Lfe1],
+        7 => vec![
+            FrontLeft,
+            FrontRight,
+            RearLeft,
+            RearRight,
+            FrontCenter,
+            Lfe1,
+            RearCenter,
+        ],
+        _ => [
+            FrontLeft,
+            FrontRight,
+            RearLeft,
+            RearRight,
+            FrontCenter,
+            Lfe1,
+            SideLeft,
+            SideRight,
+        ][..channels.min(MAX_CHANNELS)]
+            .to_vec(),
+    }
+}
+
+/// What a device takes without converting it.
+#[derive(Clone, Debug, Default)]
 pub struct Capabilities {
+    /// Best first.
     pub formats: Vec<AudioFormat>,
     pub rates: Vec<RangeInclusive<u32>>,
     pub channels: Vec<usize>,
+}
+
+impl Capabilities {
+    /// Of a device that takes whatever can be played.
+    pub fn any() -> Self {
+        Self {
+            formats: pcm::OUTPUT_FORMATS.to_vec(),
+            rates: vec![*pcm::RATES.start() as u32..=*pcm::RATES.end() as u32],
+            channels: (1..=MAX_CHANNELS).collect(),
+        }
+    }
+
+    /// The stream's own if it can be had, and otherwise the least that loses nothing of it.
+    pub fn nearest(&self, stream: &Format) -> Option<Format> {
+        let is_native = self.rates.iter().any(|rates| rates.contains(&stream.rate));
+        let enough = if is_native {
+            stream.rate
+        } else {
+            stream.rate.max(FULL_RATE)
+        };
+        let rates = (self.rates.iter()).map(|rates| enough.clamp(*rates.start(), *rates.end()));
+        let rate = rates.min_by_key(|&rate| (rate < enough, rate.abs_diff(enough)))?;
+        let channels = (self.channels.iter().copied())
+            .min_by_key(|&count| (count < stream.channels, count.abs_diff(stream.channels)))?;
+        let keeps_bits = is_native && self.formats.contains(&stream.sample);
+        Some(Format {
+            sample: if keeps_bits {
+                stream.sample
+            } else {
+                *self.formats.first()?
+            },
+            channels,
+            ..stream.at_rate(rate)
+        })
+    }
 }
 
 /// How a device is asked to run, or does. Sizes are in frames.
@@ -27,6 +96,17 @@ pub struct Format {
 }
 
 impl Format {
+    /// With periods of the same length, and as many of them.
+    pub fn at_rate(&self, rate: u32) -> Self {
+        let period = (self.period as u64 * u64::from(rate) / u64::from(self.rate)).max(1) as usize;
+        Self {
+            rate,
+            period,
+            buffer: self.buffer / self.period * period,
+            ..*self
+        }
+    }
+
     pub fn frame_size(&self) -> usize {
         self.channels
             * match self.sample {
@@ -44,6 +124,22 @@ pub struct Setup {
     pub mmap: bool,
     /// The speaker on each channel, if the device says.
     pub positions: Option<Vec<AudioChannelPosition>>,
+    pub backend: &'static str,
+    /// How far its delay may be off, because a part of the way is not reported.
+    pub blind_spot: Span,
+}
+
+impl Setup {
+    /// Of a device that tells nothing more.
+    pub fn plain(format: Format, backend: &'static str) -> Self {
+        Self {
+            format,
+            mmap: false,
+            positions: None,
+            backend,
+            blind_spot: Span::ZERO,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +150,7 @@ pub struct Status {
     pub delay: i64,
     /// Frames that can be written.
     pub room: usize,
+    pub dating: Dating,
 }
 
 /// What can go wrong while a device runs. Making one allocates nothing.
@@ -63,8 +160,14 @@ pub enum Fault {
     Suspended,
     /// It takes no more audio, and gives no reason.
     Stalled,
+    /// Its sound server has restarted or changed its rate, so it must be opened anew.
+    Changed,
     /// With the `errno`.
     Failed(i32),
+}
+
+impl Fault {
+    pub const UNCONFIGURED: Self = Self::Failed(libc::EBADFD);
 }
 
 impl fmt::Display for Fault {
@@ -73,6 +176,7 @@ impl fmt::Display for Fault {
             Self::Underrun => write!(f, "cannot be restarted after an underrun"),
             Self::Suspended => write!(f, "does not wake from suspend"),
             Self::Stalled => write!(f, "has stopped taking audio; check its cable or its server"),
+            Self::Changed => write!(f, "has lost its sound server"),
             Self::Failed(libc::ENODEV) => write!(f, "was unplugged"),
             Self::Failed(errno) => {
                 write!(f, "failed: {}", std::io::Error::from_raw_os_error(errno))
@@ -84,7 +188,8 @@ impl fmt::Display for Fault {
 /// Only `capabilities` and `configure` may allocate.
 pub trait Device: Send {
     fn capabilities(&self) -> Capabilities;
-    /// Sample format, rate and channels are met exactly; the sizes as nearly as can be.
+    /// Sample format and channels are met exactly, and the sizes as nearly as can be. A sound server
+    /// may answer with its own rate.
     fn configure(&mut self, wanted: &Format) -> io::Result<Setup>;
     /// The time by which the device's readings are given.
     fn now(&self) -> LocalTime;

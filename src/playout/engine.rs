@@ -14,8 +14,6 @@ const GIVE_UP: Span = Span::from_secs(5);
 const RETRY: Span = Span::from_millis(20);
 /// Seconds.
 const LONGEST_PAUSE: f64 = 0.025;
-/// A noisy card is read each millisecond, for this many readings at most.
-const NOISY_READINGS: u32 = 15_000;
 /// The longest that the card's clock waits for audio that is starting, beyond the device's buffer.
 const MAX_HOLD: f64 = 1.0;
 
@@ -38,7 +36,9 @@ pub struct Engine {
     last_progress: LocalTime,
     /// Whether audio is awaited, so that the next turn should come soon.
     hungry: bool,
+    /// With the ring's channels, and with the device's.
     block: Vec<f64>,
+    padded: Vec<f64>,
     random: Random,
     report: Report,
 }
@@ -54,6 +54,8 @@ impl Engine {
         Self {
             last_progress: device.now(),
             random: Random::new(device.now().seconds().to_bits()),
+            block: vec![0.0; BLOCK * player.channels()],
+            padded: vec![0.0; BLOCK * format.channels],
             device,
             format,
             player,
@@ -66,7 +68,6 @@ impl Engine {
             held_for: None,
             finishing: 0,
             finished_by: 0,
-            block: vec![0.0; BLOCK * format.channels],
             report: Report::default(),
         }
     }
@@ -76,6 +77,17 @@ impl Engine {
         // One that has failed is stopped already.
         let _ = self.device.reset();
         self.device
+    }
+
+    /// Goes on with another device, which is set up for `format`. Returns the last one.
+    pub fn replace_device(&mut self, device: Box<dyn Device>, format: Format) -> Box<dyn Device> {
+        self.player.follow_output(&format);
+        self.format = format;
+        self.padded = vec![0.0; BLOCK * format.channels];
+        self.card = CardTracker::new(format.rate);
+        self.written = None;
+        self.last_progress = device.now();
+        std::mem::replace(&mut self.device, device)
     }
 
     /// Returns the time to sleep before the next turn. Neither allocates nor waits.
@@ -124,10 +136,7 @@ impl Engine {
             self.format.buffer / 3
         };
         let steady = frames as f64 / self.rate();
-        let readings = self.card.readings();
-        let learning = 100e-6 + 30e-6 * f64::from(readings);
-        let vague = readings < NOISY_READINGS && self.report.uncertainty > 1e-6;
-        let learning = if vague { learning.min(1e-3) } else { learning };
+        let learning = self.card.pause();
         Span::from_seconds(steady.min(learning).min(LONGEST_PAUSE) * self.random.between(0.8, 1.2))
     }
 
@@ -154,9 +163,10 @@ impl Engine {
 
     fn top_up(&mut self, written: u64) -> Result<(), Fault> {
         let status = self.device.status()?;
-        self.card
-            .update(status.time, (written as i64).saturating_sub(status.delay));
+        let position = (written as i64).saturating_sub(status.delay);
+        self.card.update(status.time, position, status.dating);
         let card = self.card.estimate();
+        self.report.knows_card = card.is_some();
         if let Some(card) = &card {
             self.hold_clock_for_start(card, written, status.room);
         }
@@ -173,12 +183,15 @@ impl Engine {
         let format = self.format;
         let player = &mut self.player;
         let block = &mut self.block;
+        let padded = &mut self.padded;
         let random = &mut self.random;
         self.device.write(frames, &mut |bytes| {
             for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
                 let frames = part.len() / format.frame_size();
-                let samples = &mut block[..frames * format.channels];
+                let samples = &mut block[..frames * player.channels()];
                 player.render(samples, due);
+                let samples =
+                    fit_channels(samples, &mut padded[..frames * format.channels], frames);
                 pcm::encode_dithered(format.sample, samples, part, random);
                 due = due.map(|due| due.after(frames));
             }
@@ -268,7 +281,7 @@ impl Engine {
     ) {
         let schedule = self.player.schedule();
         let rate = self.rate();
-        let played = card.line.at(status.time.seconds()) * rate;
+        let played = card.line.at(self.device.now().seconds()) * rate;
         if self.player.spent() != self.finishing {
             self.finishing = self.player.spent();
             self.finished_by = written + frames as u64;
@@ -299,4 +312,20 @@ impl Engine {
             ..self.report
         };
     }
+}
+
+/// `samples`, or `padded` with them in its first channels if it has another number of those.
+fn fit_channels<'a>(samples: &'a mut [f64], padded: &'a mut [f64], frames: usize) -> &'a mut [f64] {
+    if samples.len() == padded.len() {
+        return samples;
+    }
+    padded.fill(0.0);
+    let wide = padded.len() / frames;
+    for (from, to) in samples
+        .chunks(samples.len() / frames)
+        .zip(padded.chunks_mut(wide))
+    {
+        std::iter::zip(from, to).for_each(|(from, to)| *to = *from);
+    }
+    padded
 }

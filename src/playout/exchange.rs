@@ -54,6 +54,8 @@ pub struct Report {
     pub horizon: Option<PipelineTime>,
     /// Frames of the ring before this one have been heard or dropped.
     pub finished: u64,
+    /// Whether the card's position could be made sense of, at the last reading.
+    pub knows_card: bool,
     /// The card's own clock against the local time.
     pub card_clock: Option<ClockEstimate>,
     /// Seconds from writing a frame to hearing it, when the device is full.

@@ -35,18 +35,15 @@ pub struct Fader {
     from: Gains,
     to: Gains,
     progress: f64,
-    step: f64,
     channels: usize,
 }
 
 impl Fader {
-    pub fn new(rate: u32, channels: usize) -> Self {
-        let step = 1.0 / (RAMP * f64::from(rate));
+    pub fn new(channels: usize) -> Self {
         Self {
             from: Gains::default(),
             to: Gains::default(),
             progress: 1.0,
-            step,
             channels,
         }
     }
@@ -73,14 +70,14 @@ impl Fader {
         }))
     }
 
-    pub fn apply(&mut self, frames: &mut [f64], baked: Baked) {
+    pub fn apply(&mut self, frames: &mut [f64], rate: f64, baked: Baked) {
         let mut gains = self.current().of_channels(baked);
         if self.progress >= 1.0 && gains == [1.0; MAX_CHANNELS] {
             return;
         }
         for frame in frames.chunks_exact_mut(self.channels) {
             if self.progress < 1.0 {
-                self.progress += self.step;
+                self.progress += 1.0 / (RAMP * rate);
                 gains = self.current().of_channels(baked);
             }
             std::iter::zip(frame, gains).for_each(|(sample, gain)| *sample *= gain);

@@ -4,7 +4,7 @@ use super::device::Format;
 use super::exchange::{Counts, Schedule};
 use super::gain::Fader;
 use super::ring::{Anchor, Outlet};
-use crate::dsp::sinc::{LOOKAHEAD, LOOKBACK, Sinc, TAPS};
+use crate::dsp::sinc::{MAX_STEP, TAPS};
 use crate::dsp::smooth_step;
 use crate::timing::{Follower, Span, Uncertainty, seconds};
 
@@ -13,9 +13,12 @@ pub const BLOCK: usize = 256;
 /// Seconds of error beyond which slewing would take too long.
 const MAX_SLEWED: f64 = 2e-3;
 const FADE: f64 = 8e-3;
+/// Seconds that audio must have lasted to be faded when the ring runs dry. Less is a sound of its own.
+const LASTING: f64 = 0.1;
+/// Against the nominal speed.
 const SLOWEST: f64 = 0.95;
 const FASTEST: f64 = 1.05;
-const WINDOW: usize = BLOCK * 9 / 8 + TAPS;
+const WINDOW: usize = BLOCK * 9 / 8 + MAX_STEP * TAPS;
 /// Frames of error that are only the rounding of nanoseconds.
 const ROUNDING: f64 = 2e-3;
 
@@ -55,14 +58,16 @@ impl Due {
             + (seconds(self.origin.saturating_sub(anchor.time)) + self.seconds) / anchor.step
     }
 
-    fn speed(&self, anchor: &Anchor) -> f64 {
-        (self.step / anchor.step).clamp(SLOWEST, FASTEST)
+    /// Against the nominal speed of `ratio` frames of the ring for each of the output.
+    fn speed(&self, anchor: &Anchor, ratio: f64) -> f64 {
+        (self.step / anchor.step / ratio).clamp(SLOWEST, FASTEST)
     }
 }
 
 /// Audio that is being played.
 struct Voice {
     position: f64,
+    /// Frames of the ring for each of the output.
     speed: f64,
     follower: Follower,
     /// What puts the run on the card's own frames, when that is the clock.
@@ -78,6 +83,8 @@ pub struct Player {
     outlet: Outlet,
     channels: usize,
     rate: f64,
+    /// Seconds over which audio fades when the ring is about to run dry.
+    dry_fade: f64,
     /// The timing of the run that is being read, and where that run starts.
     run: Option<(Anchor, u64)>,
     /// The run's frames just before `outlet.taken`, with the live volume applied.
@@ -89,7 +96,6 @@ pub struct Player {
     /// Whether the last voice left for a jump, so that the next one fades in whatever the clock.
     faded_out: bool,
     schedule: Schedule,
-    sinc: Sinc,
     /// One channel, before and after resampling.
     track: Vec<f32>,
     resampled: Vec<f32>,
@@ -98,26 +104,42 @@ pub struct Player {
     pub counts: Counts,
 }
 
+/// Short enough for a small ring to have it to spare.
+fn dry_fade(output: &Format) -> f64 {
+    FADE.min(0.5 * output.period as f64 / f64::from(output.rate))
+}
+
 impl Player {
     pub fn new(outlet: Outlet, format: &Format) -> Self {
         Self {
             outlet,
             channels: format.channels,
             rate: format.rate.into(),
+            dry_fade: dry_fade(format),
             run: None,
             window: Vec::with_capacity(WINDOW * format.channels),
-            fader: Fader::new(format.rate, format.channels),
+            fader: Fader::new(format.channels),
             voice: None,
             spent: 0.0,
             faded_out: false,
             schedule: Schedule::default(),
-            sinc: Sinc::default(),
             track: Vec::with_capacity(WINDOW),
             resampled: vec![0.0; BLOCK],
             error: 0.0,
             resampling: false,
             counts: Counts::default(),
         }
+    }
+
+    pub fn channels(&self) -> usize {
+        self.channels
+    }
+
+    /// The output now runs with this rate and period.
+    pub fn follow_output(&mut self, output: &Format) {
+        self.interrupt();
+        self.rate = output.rate.into();
+        self.dry_fade = dry_fade(output);
     }
 
     pub fn schedule(&self) -> &Schedule {
@@ -154,8 +176,10 @@ impl Player {
     /// How many frames can be made before the ring runs dry, if audio is playing.
     pub fn supply(&self) -> Option<usize> {
         let voice = self.voice.as_ref().filter(|voice| !voice.leaving)?;
-        let frames = self.outlet.visible as f64 - voice.position - (LOOKAHEAD + 2) as f64;
-        Some((frames / FASTEST) as usize)
+        let (anchor, _) = self.run?;
+        let spare = (self.dry_fade * anchor.rate).max(anchor.sinc.lookahead() as f64) + 2.0;
+        let frames = self.outlet.visible as f64 - voice.position - spare;
+        Some((frames / FASTEST * self.rate / anchor.rate) as usize)
     }
 
     /// Seconds by which the next audio would be late, if there is some and it has not started.
@@ -192,7 +216,8 @@ impl Player {
             if keep {
                 self.outlet
                     .take(stop, |part| self.window.extend_from_slice(part));
-                self.fader.apply(&mut self.window[kept..], anchor.baked);
+                self.fader
+                    .apply(&mut self.window[kept..], anchor.rate, anchor.baked);
             } else if stop > self.outlet.taken {
                 self.outlet.take(stop, |_| ());
                 self.window.clear();
@@ -227,7 +252,7 @@ impl Player {
                     self.outlet.pass_anchor();
                     self.window.clear();
                     self.run = Some((next, next.index));
-                    self.spent = next.index as f64 - LOOKAHEAD as f64;
+                    self.spent = next.index as f64 - next.sinc.lookahead() as f64;
                 }
                 _ => return self.run.filter(|_| self.spent < self.outlet.visible as f64),
             }
@@ -243,8 +268,10 @@ impl Player {
                 break;
             };
             let exact = due.position(&anchor);
-            let speed = due.speed(&anchor);
+            let ratio = anchor.rate / self.rate;
+            let speed = ratio * due.speed(&anchor, ratio);
             let snaps = match due.grid {
+                _ if ratio != 1.0 => false,
                 Grid::Drifting => false,
                 Grid::Steady => (exact - exact.round()).abs() < ROUNDING,
                 Grid::Snapping => true,
@@ -253,8 +280,9 @@ impl Player {
             if position < self.spent {
                 return (((self.spent - position) / speed).ceil() as usize).max(1);
             }
-            self.advance((position - LOOKBACK as f64).max(0.0) as u64, false);
-            self.slide_window(position, 1.0);
+            let lookback = (anchor.sinc.lookahead() - 1) as f64;
+            self.advance((position - lookback).max(0.0) as u64, false);
+            self.slide_window(&anchor, position, 1.0);
             let reached = position.min(self.outlet.taken as f64);
             self.counts.late_frames += (reached - self.spent.max(start as f64)).max(0.0) as u64;
             self.spent = reached;
@@ -265,7 +293,7 @@ impl Player {
                 self.voice = Some(Voice {
                     position,
                     speed,
-                    follower: Follower::new(speed),
+                    follower: Follower::new(speed / ratio),
                     snap: position - exact,
                     fade: if position < start as f64 + 2.0 || (whole && !self.faded_out) {
                         1.0
@@ -283,21 +311,20 @@ impl Player {
     }
 
     /// Makes the window cover what reading `span` frames from `position` takes.
-    fn slide_window(&mut self, position: f64, span: f64) {
+    fn slide_window(&mut self, anchor: &Anchor, position: f64, span: f64) {
+        let lookahead = anchor.sinc.lookahead() as f64;
         let held = self.window.len() / self.channels;
-        let behind = position - LOOKBACK as f64 - (self.outlet.taken - held as u64) as f64;
+        let behind = position - (lookahead - 1.0) - (self.outlet.taken - held as u64) as f64;
         self.window
             .drain(..(behind.max(0.0) as usize).min(held) * self.channels);
-        self.advance(
-            (position + span + LOOKAHEAD as f64 + 1.0).max(0.0) as u64,
-            true,
-        );
+        self.advance((position + span + lookahead + 1.0).max(0.0) as u64, true);
     }
 
     /// Sets the voice's speed for the next `frames`, or has it leave.
     fn steer(&mut self, voice: &mut Voice, anchor: &Anchor, due: &Due, frames: usize) {
         let target = due.position(anchor) + voice.snap;
-        let wanted = due.speed(anchor);
+        let ratio = anchor.rate / self.rate;
+        let wanted = due.speed(anchor, ratio);
         let behind = target - voice.position;
         self.error = behind * anchor.step;
         if self.error.abs() > MAX_SLEWED + 4.0 * due.uncertainty.time {
@@ -308,7 +335,7 @@ impl Player {
         } else if due.grid != Grid::Drifting
             && behind.abs() < ROUNDING
             && (target - target.round()).abs() < ROUNDING
-            && (wanted - 1.0).abs() < 1e-9
+            && (ratio * wanted - 1.0).abs() < 1e-9
         {
             voice.position = target.round();
             voice.speed = 1.0;
@@ -320,20 +347,23 @@ impl Player {
                 due.uncertainty,
                 frames as f64 / self.rate,
             );
-            voice.speed = speed.clamp(SLOWEST, FASTEST);
+            voice.speed = ratio * speed.clamp(SLOWEST, FASTEST);
         }
     }
 
     /// Plays up to the end of `output`, of the run or of the fade. Returns the number of frames.
     fn play(&mut self, mut voice: Voice, output: &mut [f64], due: Option<&Due>) -> usize {
-        let mut frames = (output.len() / self.channels).min(BLOCK);
-        match (self.run, due.filter(|_| self.schedule.playing)) {
-            (Some((anchor, _)), Some(due)) if !voice.leaving => {
-                self.steer(&mut voice, &anchor, due, frames)
-            }
-            _ => voice.leaving = true,
+        let Some((anchor, start)) = self.run else {
+            return 0;
+        };
+        let block = (BLOCK as f64 * (self.rate / anchor.rate).min(1.0)) as usize;
+        let mut frames = (output.len() / self.channels).min(block.max(1));
+        match due.filter(|_| self.schedule.playing && !voice.leaving) {
+            Some(due) => self.steer(&mut voice, &anchor, due, frames),
+            None => voice.leaving = true,
         }
-        let untouched = voice.speed == 1.0 && voice.position.fract() == 0.0;
+        let untouched =
+            anchor.rate == self.rate && voice.speed == 1.0 && voice.position.fract() == 0.0;
         // Audio that passes bit for bit does so up to a pause or a seek, too.
         let is_exact = untouched && !self.schedule.always_fades;
         if voice.leaving && is_exact && voice.fade >= 1.0 && !self.faded_out {
@@ -344,24 +374,38 @@ impl Player {
         if voice.falling {
             frames = frames.min((voice.fade / -fade_step).ceil() as usize);
         }
-        self.slide_window(voice.position, frames as f64 * voice.speed);
+        self.slide_window(&anchor, voice.position, frames as f64 * voice.speed);
         // The last frame rings on, unless the next run needs the time.
         let end = self.outlet.taken
             + if untouched || self.run_is_closed() {
                 0
             } else {
-                LOOKAHEAD as u64
+                anchor.sinc.lookahead() as u64
             };
         frames = frames.min(((end as f64 - voice.position) / voice.speed).ceil() as usize);
         if frames == 0 {
+            self.faded_out |= voice.fade < 1.0 && !voice.falling;
             return 0;
         }
 
         let output = &mut output[..frames * self.channels];
-        self.read(voice.position, voice.speed, untouched, output);
-        if voice.fade < 1.0 || voice.falling {
-            for frame in output.chunks_exact_mut(self.channels) {
-                voice.fade = (voice.fade + fade_step).clamp(0.0, 1.0);
+        self.read(&anchor, &voice, untouched, output);
+        let may_run_dry = !self.outlet.comes_to_rest()
+            && self.outlet.next_anchor().is_none_or(|next| next.joined)
+            && voice.position - start as f64 > LASTING * anchor.rate;
+        // How far the fade may be up at a frame, so that it is down when the ring is empty.
+        let ceiling = |frame: usize| {
+            let left = self.outlet.visible as f64 - voice.position - frame as f64 * voice.speed;
+            let share = left / (self.dry_fade * anchor.rate);
+            if may_run_dry {
+                share.clamp(0.0, 1.0)
+            } else {
+                1.0
+            }
+        };
+        if voice.fade < 1.0 || voice.falling || ceiling(frames) < 1.0 {
+            for (number, frame) in output.chunks_exact_mut(self.channels).enumerate() {
+                voice.fade = (voice.fade + fade_step).clamp(0.0, ceiling(number));
                 let gain = smooth_step(voice.fade);
                 frame.iter_mut().for_each(|sample| *sample *= gain);
             }
@@ -375,9 +419,9 @@ impl Player {
         frames
     }
 
-    fn read(&mut self, position: f64, speed: f64, untouched: bool, output: &mut [f64]) {
+    fn read(&mut self, anchor: &Anchor, voice: &Voice, untouched: bool, output: &mut [f64]) {
         let first = self.outlet.taken - (self.window.len() / self.channels) as u64;
-        let start = position - first as f64;
+        let start = voice.position - first as f64;
         if untouched {
             let (before, within) =
                 output.split_at_mut((-start as usize * self.channels).min(output.len()));
@@ -394,7 +438,7 @@ impl Player {
                     .chunks_exact(self.channels)
                     .map(|frame| frame[channel] as f32),
             );
-            self.sinc.read(input, start, speed, resampled);
+            anchor.sinc.read(input, start, voice.speed, resampled);
             for (frame, &sample) in output.chunks_exact_mut(self.channels).zip(&*resampled) {
                 frame[channel] = sample.into();
             }

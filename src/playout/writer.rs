@@ -7,6 +7,7 @@ use super::gain::Baked;
 use super::placement::{Placement, Run};
 use super::ring::{Anchor, Inlet};
 use crate::dsp::converter::Converter;
+use crate::dsp::sinc::{Sinc, TAPS};
 use crate::timing::{nanoseconds, seconds};
 
 /// Seconds past its end from which a buffer is not worth putting into the ring.
@@ -37,12 +38,17 @@ struct Current {
     frames: u64,
     first_index: u64,
     anchor: Option<Anchor>,
+    /// What the player reads it with. Without one, `converter` takes it to the output's rate first.
+    sinc: Option<Sinc>,
     converter: Option<Converter>,
 }
 
 pub struct Writer {
     inlet: Inlet,
     format: Format,
+    /// The highest rate that the ring has room for, and the rate of the last audio in it.
+    top_rate: f64,
+    ring_rate: f64,
     placement: Placement,
     current: Option<Current>,
     /// A buffer whose timestamp steps unannounced. The next one shows whether that was meant.
@@ -60,10 +66,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(inlet: Inlet, format: &Format) -> Self {
+    pub fn new(inlet: Inlet, format: &Format, top_rate: u32) -> Self {
         Self {
             inlet,
             format: *format,
+            top_rate: top_rate.into(),
+            ring_rate: format.rate.into(),
             placement: Placement::default(),
             current: None,
             suspect: None,
@@ -81,9 +89,23 @@ impl Writer {
         self.end
     }
 
-    /// Frames in the ring.
+    /// The ring's frames for each of the output's.
+    fn ratio(&self) -> f64 {
+        self.ring_rate / f64::from(self.format.rate)
+    }
+
+    /// What is in the ring, in frames of the output.
     pub fn queued(&self) -> usize {
-        self.inlet.queued()
+        (self.inlet.queued() as f64 / self.ratio()) as usize
+    }
+
+    /// The output now runs with this rate and period.
+    pub fn follow_output(&mut self, output: &Format) {
+        if output.rate != self.format.rate {
+            self.finish();
+        }
+        self.format.rate = output.rate;
+        self.format.period = output.period;
     }
 
     /// Forgets what waits, and returns the index from which the ring's frames count again.
@@ -102,6 +124,13 @@ impl Writer {
     pub fn finish(&mut self) {
         self.decide_before(i64::MAX);
         self.end_run();
+        self.rest();
+    }
+
+    /// The audio so far is meant to end where it does, so it is not faded if nothing follows.
+    pub fn rest(&mut self) {
+        self.decide_before(i64::MAX);
+        self.inlet.rest_at(self.end);
     }
 
     /// Takes a suspect buffer at its word, if it cannot wait beyond this running time for the next.
@@ -166,14 +195,20 @@ impl Writer {
             return self.end_run();
         }
 
-        let current = self.current.get_or_insert_with(|| Current {
-            run: Run::new(start),
-            rate: chunk.rate,
-            frames: 0,
-            first_index: self.end,
-            anchor: None,
-            converter: (chunk.rate != device_rate)
-                .then(|| Converter::new(self.format.channels, chunk.rate / device_rate)),
+        let current = self.current.get_or_insert_with(|| {
+            let step = chunk.rate / device_rate;
+            let fits = chunk.rate <= self.top_rate.max(device_rate);
+            let sinc = fits.then(|| Sinc::for_step(step)).flatten();
+            self.ring_rate = sinc.map_or(device_rate, |_| chunk.rate);
+            Current {
+                run: Run::new(start),
+                rate: chunk.rate,
+                frames: 0,
+                first_index: self.end,
+                anchor: None,
+                sinc,
+                converter: (sinc.is_none()).then(|| Converter::new(self.format.channels, step)),
+            }
         });
         current.frames += frames;
         current.run.length = current.frames as f64 / chunk.rate;
@@ -189,14 +224,16 @@ impl Writer {
         if samples.is_empty() {
             return;
         }
-        let into_run = (self.end - current.first_index) as f64 / device_rate;
+        let into_run = (self.end - current.first_index) as f64 / self.ring_rate;
         let anchor = Anchor {
             index: self.end,
             time: current
                 .run
                 .start
                 .saturating_add(nanoseconds(line.at(into_run))),
-            step: line.slope / device_rate,
+            step: line.slope / self.ring_rate,
+            rate: self.ring_rate,
+            sinc: current.sinc.unwrap_or_default(),
             joined: current.anchor.is_some(),
             baked: chunk.baked,
         };
@@ -238,8 +275,10 @@ impl Writer {
         self.waiting.push_back((anchor, samples));
     }
 
-    /// Fills the ring up to `limit` frames. Returns whether nothing waits any more.
+    /// Fills the ring up to `limit` frames of the output, and what the resampler reads ahead.
+    /// Returns whether nothing waits any more.
     pub fn pump(&mut self, limit: usize) -> bool {
+        let limit = (limit as f64 * self.ratio()) as usize + TAPS * self.ratio().ceil() as usize;
         while let Some((anchor, samples)) = self.waiting.front_mut() {
             // An anchor without its frame would outlive a flush.
             if self.inlet.queued() >= limit

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, ensure};
 use gst::prelude::*;
 
 use super::parec::Parec;
-use crate::device::list;
+use crate::device::inputs;
 use crate::report::{files, wav_sink};
 use crate::system::pipeline::{self, Running, make};
 
@@ -225,7 +225,7 @@ impl Capture {
         name: &str,
         pipeline: &gst::Pipeline,
     ) -> Result<(gst::Element, gst::Caps, Option<Parec>)> {
-        if let Some(source) = list::pulse_source(name) {
+        if let Some(source) = inputs::pulse_source(name) {
             ensure!(
                 self.channels <= PULSE_CHANNELS,
                 "PulseAudio has {PULSE_CHANNELS} channels at most; name the card's ALSA device"
@@ -245,13 +245,13 @@ impl Capture {
                 ),
             }
         }
-        Ok((list::source(name)?, self.caps(name)?, None))
+        Ok((inputs::source(name)?, self.caps(name)?, None))
     }
 
     /// Opens the input to learn what it can do, so that a refusal can say what it does instead.
     fn caps(&self, name: &str) -> Result<gst::Caps> {
         let pipeline = gst::Pipeline::new();
-        let source = list::source(name)?;
+        let source = inputs::source(name)?;
         pipeline.add(&source)?;
         let opened = Running::open(&pipeline);
         opened.check().map_err(|error| {

@@ -1,28 +1,29 @@
 //! The local clock that devices, threads and sockets are timed by.
 
 use once_cell::sync::Lazy;
+use rustix::time::{ClockId, Timespec};
 
 use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
 /// Counting from here keeps nanoseconds within an `f64` for months.
-static EPOCH: Lazy<libc::time_t> = Lazy::new(|| read().tv_sec - 1);
+static EPOCH: Lazy<i64> = Lazy::new(|| read().tv_sec - 1);
 
-fn read() -> libc::timespec {
-    // SAFETY: all zeros is a valid `timespec`, which is all that the call writes to.
-    unsafe {
-        let mut time = std::mem::zeroed();
-        libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time);
-        time
-    }
+fn read() -> Timespec {
+    rustix::time::clock_gettime(ClockId::Monotonic)
 }
 
-/// A `CLOCK_MONOTONIC` timestamp on the scale of [`now`].
-pub fn from_timespec(time: libc::timespec) -> LocalTime {
-    LocalTime::from_seconds((time.tv_sec - *EPOCH) as f64 + time.tv_nsec as f64 / 1e9)
+/// A `CLOCK_MONOTONIC` timestamp on the scale of [`now`]. The sizes of its parts vary with the machine.
+pub fn from_parts(seconds: impl Into<i64>, nanos: impl Into<i64>) -> LocalTime {
+    LocalTime::from_seconds((seconds.into() - *EPOCH) as f64 + nanos.into() as f64 / 1e9)
+}
+
+pub fn from_nanos(nanos: i64) -> LocalTime {
+    from_parts(nanos / 1_000_000_000, nanos % 1_000_000_000)
 }
 
 pub fn now() -> LocalTime {
-    from_timespec(read())
+    let time = read();
+    from_parts(time.tv_sec, time.tv_nsec)
 }
 
 /// `CLOCK_MONOTONIC` itself, which is also GStreamer's system clock.

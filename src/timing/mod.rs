@@ -8,7 +8,7 @@ mod network;
 mod time;
 mod tracker;
 
-pub use card::CardTracker;
+pub use card::{CardTracker, Dating};
 pub use clock::{ClockEstimate, ClockTracker};
 pub use follower::Follower;
 pub use line::{Estimate, Line, Uncertainty};

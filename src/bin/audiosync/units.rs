@@ -46,6 +46,14 @@ pub fn run_time(text: &str) -> Result<u64, String> {
     positive(parse(text, Some(1e9))?)
 }
 
+/// The same, where zero means never.
+pub fn timeout(text: &str) -> Result<u64, String> {
+    match parse(text, Some(1e9))? {
+        0.0 => Ok(0),
+        nanoseconds => positive(nanoseconds),
+    }
+}
+
 /// For a tolerance, where a bare number would too easily be a thousand times off.
 pub fn limit(text: &str) -> Result<u64, String> {
     positive(parse(text, None)?)

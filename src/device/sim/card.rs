@@ -10,14 +10,28 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use super::tape::Tape;
 use crate::dsp::pcm;
 use crate::dsp::random::Random;
-use crate::playout::device::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
+use crate::playout::device::{Capabilities, Device, Fault, Format, Setup, Status};
 use crate::system::monotonic;
-use crate::timing::{Line, LocalTime};
+use crate::timing::{Dating, Line, LocalTime};
 
 /// Seconds that a tape in a file holds.
 const FILED_TAPE: f64 = 60.0;
 
 static PLUGGED_IN: Mutex<BTreeMap<String, Card>> = Mutex::new(BTreeMap::new());
+
+/// How a card's position is reported.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Driver {
+    /// As by a plugin, with no timestamp.
+    #[default]
+    Plugin,
+    /// By a kernel driver that looks at the card whenever it is asked.
+    Looking,
+    /// By one that hears of each step through an interrupt.
+    Batch,
+    /// The same, and it counts on from there as time passes.
+    Interpolating,
+}
 
 /// What a card is like. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +45,10 @@ pub struct Model {
     pub jitter: f64,
     /// Frames by which the position moves at a time.
     pub granule: u64,
+    pub driver: Driver,
+    /// The only rate and the only number of channels that it takes.
+    pub only_rate: Option<u32>,
+    pub only_channels: Option<usize>,
     /// How much of what it played is kept.
     pub tape: f64,
     pub seed: u64,
@@ -44,6 +62,9 @@ impl Default for Model {
             reported_latency: 0.0,
             jitter: 0.0,
             granule: 1,
+            driver: Driver::Plugin,
+            only_rate: None,
+            only_channels: None,
             tape: 30.0,
             seed: 1,
         }
@@ -66,6 +87,9 @@ pub struct State {
     crystal: Line,
     /// The count at which the stream started.
     started: Option<u64>,
+    /// The position that a driver saw last, and when it first did.
+    seen: u64,
+    seen_at: LocalTime,
     /// The count of the next frame to be written.
     head: u64,
     /// Written before the start.
@@ -147,7 +171,7 @@ impl State {
             self.fault = Some(Fault::Underrun);
         }
         self.fault
-            .map_or(self.format.ok_or(Fault::Failed(libc::EBADFD)), Err)
+            .map_or(self.format.ok_or(Fault::UNCONFIGURED), Err)
     }
 }
 
@@ -168,6 +192,8 @@ impl Card {
             random: Random::new(model.seed),
             crystal: Line::IDENTITY,
             started: None,
+            seen: 0,
+            seen_at: LocalTime::default(),
             head: 0,
             waiting: Vec::new(),
             tape: None,
@@ -191,6 +217,9 @@ impl Card {
     }
 
     pub fn open(&self) -> io::Result<OpenCard> {
+        if let Some(Fault::Failed(errno)) = self.state().fault {
+            return Err(io::Error::from_raw_os_error(errno));
+        }
         match std::mem::replace(&mut self.state().busy, true) {
             true => Err(io::Error::from_raw_os_error(libc::EBUSY)),
             false => Ok(OpenCard(self.clone())),
@@ -213,13 +242,15 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
             ("ppm", Ok(ppm @ -1e4..=1e4)) => model.ppm = ppm,
             ("jitter-us", Ok(jitter @ 0.0..=1e4)) => model.jitter = jitter * 1e-6,
             ("granule", Ok(frames @ 1.0..=1024.0)) => model.granule = frames as u64,
+            ("rate", Ok(rate @ 8e3..=384e3)) => model.only_rate = Some(rate as u32),
+            ("channels", Ok(count @ 1.0..=64.0)) => model.only_channels = Some(count as usize),
             ("latency-ms", Ok(latency @ 0.0..=1e4)) => model.hidden_latency = latency * 1e-3,
             ("tape", _) if !text.is_empty() => {
                 Tape::check_replaceable(tape_file.insert(PathBuf::from(text)))?;
                 model.tape = FILED_TAPE;
             }
             _ => {
-                let known = "ppm=, jitter-us=, granule=, latency-ms= and tape=";
+                let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms= and tape=";
                 return Err(io::Error::other(format!("a simulated card takes {known}")));
             }
         }
@@ -246,10 +277,14 @@ impl Drop for OpenCard {
 
 impl Device for OpenCard {
     fn capabilities(&self) -> Capabilities {
+        let model = self.0.state().model;
+        let any = Capabilities::any();
         Capabilities {
-            formats: pcm::OUTPUT_FORMATS.to_vec(),
-            rates: vec![8_000..=384_000],
-            channels: (1..=MAX_CHANNELS).collect(),
+            rates: model.only_rate.map_or(any.rates, |rate| vec![rate..=rate]),
+            channels: model
+                .only_channels
+                .map_or(any.channels, |count| vec![count]),
+            ..any
         }
     }
 
@@ -275,9 +310,8 @@ impl Device for OpenCard {
         [state.waiting, state.decoded] =
             [(); 2].map(|()| Vec::with_capacity(wanted.buffer * wanted.channels));
         Ok(Setup {
-            format: *wanted,
             mmap: true,
-            positions: None,
+            ..Setup::plain(*wanted, "sim")
         })
     }
 
@@ -317,14 +351,31 @@ impl Device for OpenCard {
         let time = state.time();
         let start = state.started.ok_or(Fault::Underrun)?;
         let model = state.model;
-        let position = (state.crystal.at(time) as u64 - start) / model.granule * model.granule;
+        let count = state.crystal.at(time) as u64 - start;
+        let position = count / model.granule * model.granule;
         let queued = (state.head - start).saturating_sub(position) as usize;
         let beyond = model.reported_latency + state.random.between(-model.jitter, model.jitter);
         let extra =
             (beyond * state.crystal.slope).round() as i64 + std::mem::take(&mut state.glitch);
+        let now = LocalTime::from_seconds(time);
+        if std::mem::replace(&mut state.seen, position) != position {
+            state.seen_at = now;
+        }
+        let interrupt = LocalTime::from_seconds(state.crystal.when((start + position) as f64));
+        let stamped = |moved: LocalTime| Dating::Stamped {
+            moved,
+            on_request: moved == now,
+        };
+        let (dating, counted_on) = match model.driver {
+            Driver::Plugin => (Dating::Asked, 0),
+            Driver::Looking => (stamped(state.seen_at), 0),
+            Driver::Batch => (stamped(interrupt), 0),
+            Driver::Interpolating => (stamped(interrupt), count - position),
+        };
         Ok(Status {
-            time: LocalTime::from_seconds(time),
-            delay: queued as i64 + extra,
+            time: now,
+            dating,
+            delay: queued as i64 + extra - counted_on as i64,
             room: format.buffer.saturating_sub(queued),
         })
     }

@@ -4,6 +4,7 @@ use std::panic::AssertUnwindSafe;
 
 use gst::glib;
 use gst::prelude::*;
+use gst::subclass::prelude::*;
 
 use crate::timing::{PipelineTime, Span};
 
@@ -48,34 +49,6 @@ pub fn frame_time(frame: u64, rate: u32) -> gst::ClockTime {
 /// The first frame that is not before `time`.
 pub fn frame_at(time: gst::ClockTime, rate: u32) -> u64 {
     (u128::from(time.nseconds()) * u128::from(rate)).div_ceil(1_000_000_000) as u64
-}
-
-/// The binding that controls `property`, if there is one and it is enabled.
-pub fn active_binding(
-    object: &impl IsA<gst::Object>,
-    property: &str,
-) -> Option<gst::ControlBinding> {
-    object
-        .control_binding(property)
-        .filter(|binding| !binding.is_disabled())
-}
-
-/// A controlled property's value at each of `times`. Where the source has none, the last one holds.
-///
-/// Value arrays take a whole number of nanoseconds between samples, which no usual rate has. They
-/// would put a step on the wrong sample, so each time is asked for by itself.
-pub fn controlled_values<T: for<'a> glib::value::FromValue<'a> + Copy + 'static>(
-    binding: &gst::ControlBinding,
-    mut current: T,
-    times: impl Iterator<Item = gst::ClockTime>,
-) -> impl Iterator<Item = T> {
-    times.map(move |time| {
-        // A frame's time is rounded, and a control point's may be rounded the other way.
-        let value =
-            ControlBindingExt::value(binding, time.saturating_add(2 * gst::ClockTime::NSECOND));
-        current = value.and_then(|value| value.get().ok()).unwrap_or(current);
-        current
-    })
 }
 
 /// Nanoseconds that can be subtracted. Past 292 years they saturate.
@@ -141,4 +114,17 @@ pub fn check_clock(element: &gst::Element) -> Result<(), gst::StateChangeError> 
     };
     gst::element_error!(element, gst::CoreError::Clock, ("{problem}"));
     Err(gst::StateChangeError)
+}
+
+/// Takes the bindings' `prepare` out of a sink's class. With any there, the base class looks at each
+/// buffer twice, which makes it play the buffers that a step skips.
+pub fn remove_prepare<T>(class: &mut T::Class)
+where
+    T: ObjectSubclass<Type: IsA<gst_base::BaseSink>>,
+{
+    // SAFETY: a subclass's class structure starts with its parent's.
+    let class =
+        unsafe { &mut *std::ptr::from_mut(class).cast::<gst_base::ffi::GstBaseSinkClass>() };
+    class.prepare = None;
+    class.prepare_list = None;
 }

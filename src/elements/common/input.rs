@@ -1,10 +1,13 @@
 //! Turns a buffer into a chunk for the ring: decoded, clipped, with timelines applied, and routed.
 
-use crate::elements::common::audio;
 use crate::elements::common::element::{self, frame_at, frame_time};
+use crate::elements::common::{audio, controlled};
 use crate::playout::{Baked, Chunk, Gains, Stamp};
 
 pub type Segment = gst::FormattedSegment<gst::ClockTime>;
+
+/// For each channel of the output, the stream's that it plays.
+pub type Route = Vec<Option<usize>>;
 
 /// Past these, resampling would take more time or memory than the audio is worth.
 const SPEEDS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
@@ -46,14 +49,13 @@ pub enum Target {
 
 pub struct Input {
     reader: audio::Reader,
-    /// For each channel of the device, the stream's.
-    pub route: Vec<usize>,
+    pub route: Route,
     /// The last timestamp and the frames since, for buffers without one.
     position: (gst::ClockTime, u64),
 }
 
 impl Input {
-    pub fn new(info: gst_audio::AudioInfo, route: Vec<usize>) -> Self {
+    pub fn new(info: gst_audio::AudioInfo, route: Route) -> Self {
         Self {
             reader: audio::Reader::new(info),
             route,
@@ -113,6 +115,15 @@ impl Input {
             samples.drain(..kept.start * channels);
         }
 
+        let skips_audio = |segment: &Segment| {
+            segment
+                .flags()
+                .contains(gst::SegmentFlags::TRICKMODE_NO_AUDIO)
+        };
+        if buffer.flags().contains(gst::BufferFlags::GAP) || segment.is_some_and(skips_audio) {
+            samples.fill(0.0);
+        }
+
         let mut baked = Baked::default();
         for timeline in timelines {
             let stream_time =
@@ -120,23 +131,27 @@ impl Input {
                     Some(time) => time.positive().unwrap_or_default(),
                     None => time_of(frame),
                 };
-            timeline.apply(&mut samples, channels, kept.clone().map(stream_time));
+            timeline.apply(&mut samples, channels, kept.clone(), stream_time);
             match timeline.target {
                 Target::Volume => baked.0[Gains::VOLUME] = true,
                 Target::Mute => baked.0[Gains::MUTE] = true,
                 Target::Channel(own) => std::iter::zip(&mut baked.0, &self.route)
-                    .for_each(|(b, &from)| *b |= from == own),
+                    .for_each(|(b, &from)| *b |= from == Some(own)),
             }
         }
 
-        if speed < 0.0 || !self.route.iter().copied().eq(0..channels) {
+        if speed < 0.0 || !self.route.iter().copied().eq((0..channels).map(Some)) {
             let mut frames: Vec<&[f64]> = samples.chunks(channels).collect();
             if speed < 0.0 {
                 frames.reverse();
             }
             samples = frames
                 .iter()
-                .flat_map(|frame| self.route.iter().map(|&from| frame[from]))
+                .flat_map(|frame| {
+                    self.route
+                        .iter()
+                        .map(|from| from.map_or(0.0, |from| frame[from]))
+                })
                 .collect();
         }
         let first = time_of(if speed < 0.0 { kept.end } else { kept.start });
@@ -161,14 +176,19 @@ impl Timeline {
         &self,
         samples: &mut [f64],
         channels: usize,
-        times: impl Iterator<Item = gst::ClockTime>,
+        frames: std::ops::Range<usize>,
+        time_of: impl Fn(usize) -> gst::ClockTime,
     ) {
-        let gains: Vec<f64> = match self.target {
-            Target::Mute => element::controlled_values(&self.binding, self.current == 0.0, times)
-                .map(|muted| f64::from(!muted))
-                .collect(),
-            _ => element::controlled_values(&self.binding, self.current, times).collect(),
+        // A property's value and its gain are each other's opposite for `mute`.
+        let convert = |value: f64| match self.target {
+            Target::Mute => 1.0 - value,
+            _ => value,
         };
+        let frames = frames.start as u64..frames.end as u64;
+        let values = controlled::values(&self.binding, convert(self.current), frames, |frame| {
+            time_of(frame as usize)
+        });
+        let gains = values.into_iter().map(convert);
         let touched = match self.target {
             Target::Channel(channel) => channel..channel + 1,
             _ => 0..channels,

@@ -3,6 +3,7 @@
 pub mod announce;
 pub mod audio;
 pub mod clock_watch;
+pub mod controlled;
 pub mod element;
 pub mod group_settings;
 pub mod input;

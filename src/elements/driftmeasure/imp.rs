@@ -15,6 +15,7 @@ use crate::analysis::Detection;
 use crate::analysis::config::{BadConfig, Config};
 use crate::dsp::pcm;
 use crate::elements::common::audio;
+use crate::elements::common::controlled;
 use crate::elements::common::element::{self, AUTHOR};
 
 static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
@@ -71,7 +72,7 @@ impl DriftMeasure {
     /// buffer that happens to complete its window.
     fn threshold_at(&self, time: i64, segment: Option<&Segment>, current: f32) -> f32 {
         let controlled = || {
-            let binding = element::active_binding(&*self.obj(), "peak-threshold")?;
+            let binding = controlled::active_binding(&*self.obj(), "peak-threshold")?;
             let mut time = gst::ClockTime::from_nseconds(time.try_into().ok()?);
             if let Some(segment) = segment {
                 time = segment.to_stream_time(segment.position_from_running_time(time))?;

@@ -12,6 +12,7 @@ use super::generator::Generator;
 use super::properties::Settings;
 use crate::dsp::pcm;
 use crate::dsp::pcm::{MAX_CHANNELS, RATES};
+use crate::elements::common::controlled;
 use crate::elements::common::element::{self, AUTHOR, frame_at, frame_time};
 
 static CAT: Lazy<gst::DebugCategory> = Lazy::new(|| {
@@ -62,11 +63,12 @@ impl DriftTestSrc {
 
     fn levels(&self, frames: std::ops::Range<u64>, rate: u32) -> Vec<f64> {
         let level = self.settings.lock().unwrap().level;
-        let Some(binding) = element::active_binding(&*self.obj(), "level") else {
+        let Some(binding) = controlled::active_binding(&*self.obj(), "level") else {
             return vec![level; frames.count()];
         };
-        let times = frames.clone().map(|frame| frame_time(frame, rate));
-        let levels = element::controlled_values(&binding, level, times).collect();
+        let levels = controlled::values(&binding, level, frames.clone(), |frame| {
+            frame_time(frame, rate)
+        });
         // Lets the property follow; without a value there, it stays.
         let _ = self.obj().sync_values(frame_time(frames.end - 1, rate));
         levels

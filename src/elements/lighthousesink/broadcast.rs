@@ -50,7 +50,7 @@ impl Broadcast {
             period: (rate / PERIODS_A_SECOND) as usize,
             buffer: rate as usize,
         };
-        let (writer, player) = playout::pair(&format, format.buffer);
+        let (writer, player) = playout::pair(&format);
         Self {
             format,
             zero,

@@ -145,6 +145,10 @@ impl ObjectSubclass for LighthouseSink {
     const NAME: &'static str = "GstLighthouseSink";
     type Type = super::LighthouseSink;
     type ParentType = gst_base::BaseSink;
+
+    fn class_init(class: &mut Self::Class) {
+        element::remove_prepare::<Self>(class);
+    }
 }
 
 impl ObjectImpl for LighthouseSink {
@@ -310,7 +314,7 @@ impl BaseSinkImpl for LighthouseSink {
             self.gather_speakers();
         }
         let route = (0..CHANNELS)
-            .map(|channel| channel % info.channels() as usize)
+            .map(|channel| Some(channel % info.channels() as usize))
             .collect();
         self.state.lock().unwrap().input = Some(Input::new(info, route));
         Ok(())

@@ -188,7 +188,7 @@ impl Subscriber {
         let output = self.speaker.output.clone();
         let input = Mutex::new(Input::new(
             Receiver::format(offer)?,
-            (0..CHANNELS).collect(),
+            (0..CHANNELS).map(Some).collect(),
         ));
         let deliver = move |buffer: gst::Buffer| {
             let chunk = input

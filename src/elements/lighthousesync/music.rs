@@ -133,7 +133,7 @@ impl Music {
             gst::debug!(self.log, obj = element, "The output is {chosen}");
         }
         gst::debug!(self.log, obj = element, "The music is {caps}");
-        let route = (0..kept.unwrap_or(channels)).map(|channel| channel % channels);
+        let route = (0..kept.unwrap_or(channels)).map(|channel| Some(channel % channels));
         self.state.lock().unwrap().input = Some(Input::new(info, route.collect()));
         true
     }

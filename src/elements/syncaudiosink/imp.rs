@@ -17,21 +17,23 @@ use super::{caps, raw};
 use crate::elements::common::audio;
 use crate::elements::common::element::{self, AUTHOR, checked, guarded};
 use crate::elements::common::input::Input;
-use crate::system::worker::Worker;
-
-/// A rate that holds all that can be heard.
-const FULL_RATE: u32 = 44_100;
+use crate::playout::device::FULL_RATE;
 
 pub struct SyncAudioSink {
     playback: Arc<Playback>,
     renderer: Renderer,
     puller: Arc<Puller>,
-    supervisor: Worker,
 }
 
 impl AsRef<Arc<Playback>> for SyncAudioSink {
     fn as_ref(&self) -> &Arc<Playback> {
         &self.playback
+    }
+}
+
+impl raw::Preroll for SyncAudioSink {
+    fn preroll(&self) {
+        self.renderer.get_ready(&self.base());
     }
 }
 
@@ -46,7 +48,7 @@ impl SyncAudioSink {
     fn start_supervisor(&self) -> std::io::Result<()> {
         let sink = self.base().downgrade();
         let mut supervisor = Supervisor::new(self.playback.clone());
-        self.supervisor.start("syncaudio-watch", move || {
+        self.playback.supervisor.start("syncaudio-watch", move || {
             let sink = sink.upgrade()?;
             guarded(&sink, || supervisor.round(&sink))
         })
@@ -54,7 +56,7 @@ impl SyncAudioSink {
 
     fn set_playing(&self, playing: bool) {
         self.playback.set_playing(&self.base(), playing);
-        self.supervisor.wake();
+        self.playback.supervisor.wake();
     }
 
     /// Whether the running device can go on with a new format, which leaves no gap.
@@ -64,12 +66,15 @@ impl SyncAudioSink {
         let state = self.playback.state();
         state.session.as_ref().is_some_and(|session| {
             let format = session.setup.format;
-            let same = (format.sample, format.rate, format.channels)
+            let wished = session.wish.format;
+            let same = (wished.sample, wished.rate, wished.channels)
                 == (info.format(), info.rate(), info.channels() as usize);
             let mid_stream = self.playback.other_clock(&self.base()).is_some()
                 && session.writer.end() > state.transport.flushed;
             let keeps_the_treble = format.rate >= info.rate().min(FULL_RATE);
-            same || (mid_stream && keeps_the_treble && caps::route(info, &session.setup).is_some())
+            let fits = info.channels() as usize <= format.channels
+                && caps::route(info, &session.setup).len() <= session.channels;
+            same || (mid_stream && keeps_the_treble && fits)
         })
     }
 
@@ -108,13 +113,14 @@ impl ObjectSubclass for SyncAudioSink {
         Self {
             renderer: Renderer::new(playback.clone()),
             puller: Puller::new(playback.clone()),
-            supervisor: Worker::default(),
             playback,
         }
     }
 
     fn class_init(class: &mut Self::Class) {
         raw::install_ring::<Self>(class);
+        raw::install_preroll::<Self>(class);
+        element::remove_prepare::<Self>(class);
     }
 }
 
@@ -134,6 +140,8 @@ impl ObjectImpl for SyncAudioSink {
             }
             "volume" => settings.volume = checked(value),
             "mute" => settings.mute = checked(value),
+            "reconnect" => settings.reconnect = checked(value),
+            "idle-timeout" => settings.idle_timeout = checked(value),
             "ts-offset" => self.obj().set_ts_offset(checked(value)),
             "statistics-interval" => settings.statistics_interval = checked(value),
             _ => unreachable!("GObject checks the name"),
@@ -148,6 +156,8 @@ impl ObjectImpl for SyncAudioSink {
             "device" => settings.device.into(),
             "volume" => settings.volume.into(),
             "mute" => settings.mute.into(),
+            "reconnect" => settings.reconnect.into(),
+            "idle-timeout" => settings.idle_timeout.into(),
             "ts-offset" => self.obj().ts_offset().into(),
             "statistics" => self.playback.state().statistics().into(),
             "statistics-interval" => settings.statistics_interval.into(),
@@ -191,7 +201,7 @@ impl ElementImpl for SyncAudioSink {
             gst::subclass::ElementMetadata::new(
                 "Exact audio sink",
                 "Sink/Audio",
-                "Plays every sample at its exact time on an ALSA device",
+                "Plays every sample at its exact time through ALSA or PipeWire",
                 AUTHOR,
             )
         });
@@ -237,8 +247,28 @@ impl ElementImpl for SyncAudioSink {
         }
     }
 
+    fn post_message(&self, message: gst::Message) -> bool {
+        // The base class tells nobody else that a step begins or ends.
+        match message.view() {
+            gst::MessageView::StepStart(step) if step.flush() => {
+                self.playback.state().transport.is_stepping = true;
+                self.playback.flush(&self.base());
+            }
+            gst::MessageView::StepDone(_) => self.playback.state().transport.is_stepping = false,
+            _ => {}
+        }
+        self.parent_post_message(message)
+    }
+
     fn query(&self, query: &mut gst::QueryRef) -> bool {
         let pulled = self.puller.is_active();
+        if let gst::QueryViewMut::Position(answer) = query.view_mut()
+            && answer.format() == gst::Format::Time
+            && let Some(position) = self.playback.position_in_gap(&self.base())
+        {
+            answer.set(position);
+            return true;
+        }
         match query.view_mut() {
             gst::QueryViewMut::Latency(answer) => self
                 .playback
@@ -291,8 +321,9 @@ impl ElementImpl for SyncAudioSink {
             || (transition == gst::StateChange::ReadyToPaused && result.is_err())
         {
             // It may be in a handler of one of its messages, which may wait for this state change.
-            self.supervisor.dismiss();
+            self.playback.supervisor.dismiss();
             *self.renderer.input.lock().unwrap() = None;
+            *self.renderer.head_start.lock().unwrap() = None;
             self.playback.reset(&self.base());
         }
         result
@@ -327,8 +358,9 @@ impl BaseSinkImpl for SyncAudioSink {
         }
         self.set_channels(info.channels() as usize);
         let route = self.playback.change(&self.base(), |state| {
-            state.route = caps::route(&info, &state.session.as_ref()?.setup)?;
-            Some(state.route.clone())
+            state.stream = Some(info.clone());
+            state.reroute();
+            state.session.is_some().then(|| state.route.clone())
         });
         let route = route
             .ok_or_else(|| gst::loggable_error!(CAT, "The device is not set up for {caps}"))?;
@@ -370,6 +402,7 @@ impl BaseSinkImpl for SyncAudioSink {
             }
             gst::EventView::FlushStart(_) => self.playback.flush(&self.base()),
             gst::EventView::FlushStop(_) => {
+                self.playback.state().transport.is_stepping = false;
                 // A buffer may have slipped in since the flush started.
                 self.playback.flush(&self.base());
                 self.renderer

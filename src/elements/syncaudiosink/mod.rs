@@ -9,6 +9,8 @@ use gst::prelude::*;
 
 mod caps;
 mod channel;
+mod custodian;
+mod head_start;
 mod imp;
 mod playback;
 mod properties;

@@ -1,9 +1,9 @@
 //! The device and its ring, and when their audio is due: state, clock, latency and offsets become
 //! the device thread's schedule.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use gst::prelude::*;
 use gst_base::BaseSink;
@@ -12,18 +12,20 @@ use once_cell::sync::Lazy;
 
 use super::caps;
 use super::channel::Child;
+use super::custodian::{Custodian, News, Presence};
 use super::properties::Settings;
-use super::session::{Session, Sizes};
+use super::session::{Session, Sizes, Wish};
 use super::transport::Transport;
-use crate::device;
+use crate::device::{self, absent::Absent};
 use crate::dsp::sinc;
-use crate::elements::common::element::{self, clock_time, instant, span};
-use crate::elements::common::input::Segment;
+use crate::elements::common::element::{self, clock_time, guarded, instant, span};
+use crate::elements::common::input::{Route, Segment};
 use crate::elements::common::line_clock::LineClock;
-use crate::playout::device::Device;
+use crate::playout::device::{Device, Fault};
 use crate::playout::{Gains, Report, Schedule, Timebase};
 use crate::system::monotonic;
-use crate::timing::{Span, nanoseconds};
+use crate::system::worker::Worker;
+use crate::timing::{LocalTime, Span, nanoseconds};
 
 pub static CAT: Lazy<gst::DebugCategory> =
     Lazy::new(|| element::debug_category("syncaudiosink", "Exact audio sink"));
@@ -31,14 +33,22 @@ pub static CAT: Lazy<gst::DebugCategory> =
 #[derive(Default)]
 pub struct State {
     /// Open but not running; while it runs, the session has it.
-    device: Option<Box<dyn Device>>,
+    pub device: Option<Box<dyn Device>>,
+    /// As it was when the device was opened.
+    pub device_name: String,
+    /// Unless it is open, a stand-in takes its place.
+    pub presence: Presence,
+    pub news: Vec<News>,
+    /// When there was last something to play, and the ring's index after it.
+    pub last_sound: LocalTime,
+    pub sound_end: u64,
     pub device_caps: Option<gst::Caps>,
     pub session: Option<Session>,
     /// Of the session before, and the running time at which its audio ended.
     last_report: Report,
     last_end: i64,
-    /// For each channel of the device, the stream's.
-    pub route: Vec<usize>,
+    pub stream: Option<gst_audio::AudioInfo>,
+    pub route: Route,
     pub channels: Vec<Child>,
     /// Absent when upstream counts in bytes.
     pub segment: Option<Segment>,
@@ -62,7 +72,7 @@ impl State {
     /// What the ring, the resampler and the device add to upstream's latency.
     pub fn own_latency(&self) -> Option<Span> {
         let session = self.session.as_ref()?;
-        Some(session.span(session.ring + sinc::LOOKAHEAD) + self.transport.device_latency)
+        Some(session.span(session.ring() + sinc::LOOKAHEAD) + self.transport.device_latency)
     }
 
     /// Fills the ring, when pulling only with what the device is about to need. Returns whether
@@ -72,30 +82,71 @@ impl State {
             return true;
         };
         let frames = if self.is_pulling {
-            2 * session.segment
+            2 * session.segment()
         } else if self.transport.upstream_live {
             // Live audio comes a whole ring ahead, and must not wait for the device's next bite.
-            session.ring + session.setup.format.buffer
+            session.ring() + session.setup.format.buffer
         } else {
-            session.ring
+            session.ring()
         };
-        session.writer.pump(frames + sinc::TAPS)
+        session.writer.pump(frames)
+    }
+
+    /// Finds the way from the stream's channels to the ring's.
+    pub fn reroute(&mut self) {
+        if let Some((stream, session)) = self.stream.as_ref().zip(self.session.as_ref()) {
+            self.route = caps::route(stream, &session.setup);
+            self.route.resize(session.channels, None);
+        }
+    }
+
+    /// Whether there is sound in the ring, or was within `idle_timeout`.
+    pub fn needs_device(&mut self, idle_timeout: u64) -> bool {
+        let is_unheard = |session: &Session| {
+            session.report().finished.max(self.transport.flushed) < self.sound_end
+        };
+        if self.session.as_ref().is_some_and(is_unheard) {
+            self.last_sound = monotonic::now();
+        }
+        let silence = (monotonic::now() - self.last_sound).nanos() as u64;
+        idle_timeout == 0 || silence < idle_timeout
+    }
+
+    pub fn lose_device(&mut self, why: &io::Error) {
+        self.presence = Presence::Lost;
+        self.news.push(News {
+            presence: self.presence,
+            cause: Some(format!("cannot be opened: {why}")),
+        });
     }
 
     pub fn statistics(&self) -> gst::Structure {
         let session = self.session.as_ref();
         let report = session.map_or(self.last_report, Session::report);
         let access = session.map(|session| if session.setup.mmap { "mmap" } else { "write" });
+        let blind_spot = session.map_or(Span::ZERO, |session| session.setup.blind_spot);
         let queued = session.map(|session| session.span(session.writer.queued()));
         gst::Structure::builder("syncaudiosink")
             .field("timing-error", nanoseconds(report.error))
-            .field("uncertainty", nanoseconds(report.uncertainty) as u64)
+            .field(
+                "uncertainty",
+                (nanoseconds(report.uncertainty) + blind_spot.nanos()) as u64,
+            )
             .field("ppm", report.ppm)
             .field("underruns", report.counts.underruns)
             .field("jumps", report.counts.jumps)
             .field("late-frames", report.counts.late_frames)
             .field("resampling", report.resampling)
             .field("access", access.unwrap_or("none"))
+            .field(
+                "backend",
+                session.map_or("none", |session| session.setup.backend),
+            )
+            .field(
+                "device-rate",
+                session.map_or(0, |session| session.setup.format.rate),
+            )
+            .field("device-state", self.presence.name())
             .field("scheduling", if self.is_pulling { "pull" } else { "push" })
             .field("realtime", session.is_some_and(Session::is_realtime))
             .field("queued", queued.unwrap_or_default().nanos() as u64)
@@ -124,6 +175,8 @@ pub struct Playback {
     pub unlocking: Condvar,
     /// The card's own.
     pub clock: LineClock,
+    pub supervisor: Worker,
+    pub custodian: Worker,
     fault_is_posted: AtomicBool,
 }
 
@@ -139,6 +192,8 @@ impl Playback {
             state: Mutex::default(),
             unlocking: Condvar::new(),
             clock: LineClock::new("GstSyncAudioSinkClock"),
+            supervisor: Worker::default(),
+            custodian: Worker::default(),
             fault_is_posted: AtomicBool::default(),
         }
     }
@@ -147,28 +202,29 @@ impl Playback {
         self.state.lock().unwrap()
     }
 
-    fn device_name(&self) -> String {
-        self.settings.lock().unwrap().device.clone()
+    fn reconnects(&self) -> bool {
+        self.settings.lock().unwrap().reconnect
     }
 
-    pub fn open(&self, sink: &BaseSink) -> bool {
-        let name = self.device_name();
-        let error = match device::open(&name) {
-            Ok(device) => {
-                let caps = caps::from_capabilities(&device.capabilities());
-                gst::debug!(CAT, obj = sink, "'{name}' is open, and takes {caps}");
-                let mut state = self.state();
-                state.device_caps = Some(caps);
-                state.device = Some(device);
-                return true;
-            }
-            Err(error) => error,
+    pub fn open(self: &Arc<Self>, sink: &BaseSink) -> bool {
+        let name = self.settings.lock().unwrap().device.clone();
+        let opened = self.open_device(sink, &name).and_then(|()| {
+            let mut custodian = Custodian::new(self.clone());
+            let sink = sink.downgrade();
+            self.custodian.start("syncaudio-open", move || {
+                let sink = sink.upgrade()?;
+                guarded(&sink, || custodian.round(&sink))
+            })
+        });
+        let Err(error) = opened else {
+            return true;
         };
         let (code, advice) = match error.kind() {
             ErrorKind::ResourceBusy => (gst::ResourceError::Busy, "close the program that uses it"),
             ErrorKind::PermissionDenied => {
                 (gst::ResourceError::NotAuthorized, "join the group 'audio'")
             }
+            ErrorKind::Unsupported => (gst::ResourceError::Settings, "use that instead"),
             _ => (
                 gst::ResourceError::OpenWrite,
                 "'audiosync devices' lists those there are",
@@ -182,24 +238,68 @@ impl Playback {
         false
     }
 
+    fn open_device(&self, sink: &BaseSink, name: &str) -> io::Result<()> {
+        let (device, failure): (Box<dyn Device>, _) = match device::open(name) {
+            Ok(device) => (device, None),
+            Err(why) if self.reconnects() && device::may_come(name, &why) => {
+                (Box::<Absent>::default(), Some(why))
+            }
+            Err(why) => return Err(why),
+        };
+        let caps = caps::from_capabilities(&device.capabilities());
+        gst::debug!(CAT, obj = sink, "'{name}' takes {caps}");
+        let mut state = self.state();
+        state.device_caps = Some(caps);
+        state.device = Some(device);
+        state.device_name = name.to_owned();
+        state.last_sound = monotonic::now();
+        state.presence = Presence::Open;
+        failure.inspect(|why| state.lose_device(why));
+        Ok(())
+    }
+
     pub fn close(&self, sink: &BaseSink) -> bool {
         gst::debug!(CAT, obj = sink, "Closing the device");
+        self.custodian.stop();
         let mut state = self.state();
         state.device = None;
         state.device_caps = None;
+        state.news.clear();
         true
     }
 
-    pub fn acquire(&self, sink: &BaseSink, caps: &gst::Caps, sizes: Sizes) -> bool {
-        let Ok(info) = gst_audio::AudioInfo::from_caps(caps) else {
-            return false;
+    fn start_session(&self, caps: &gst::Caps, sizes: Sizes) -> io::Result<Session> {
+        let info = gst_audio::AudioInfo::from_caps(caps).map_err(io::Error::other)?;
+        let wish = Wish::new(&info, sizes).map_err(io::Error::other)?;
+        let device = self.state().device.take();
+        let mut device = device.ok_or_else(|| io::Error::other("it is not open"))?;
+        let setup = match wish.set_up(&mut *device) {
+            Ok(setup) => setup,
+            Err(why) if self.reconnects() => {
+                self.state().lose_device(&why);
+                device = Box::<Absent>::default();
+                wish.set_up(&mut *device)?
+            }
+            Err(why) => {
+                self.state().device = Some(device);
+                return Err(why);
+            }
         };
-        let mut device = self.state().device.take();
-        let mut session = match Session::start(&mut device, &info, sizes, self.clock.estimate()) {
+        // A device that is yet to come may want mono on both of its sides.
+        let least = if self.state().presence == Presence::Open {
+            1
+        } else {
+            2
+        };
+        let channels = caps::route(&info, &setup).len().max(least);
+        Session::start(device, wish, setup, channels, self.clock.estimate())
+    }
+
+    pub fn acquire(&self, sink: &BaseSink, caps: &gst::Caps, sizes: Sizes) -> bool {
+        let mut session = match self.start_session(caps, sizes) {
             Ok(session) => session,
             Err(why) => {
-                self.state().device = device;
-                let name = self.device_name();
+                let name = self.state().device_name.clone();
                 gst::element_error!(
                     sink,
                     gst::ResourceError::Settings,
@@ -214,7 +314,7 @@ impl Playback {
             obj = sink,
             "The device runs with {:?}, behind a ring of {}",
             session.setup,
-            session.span(session.ring)
+            session.span(session.ring())
         );
         let exchange = session.exchange.clone();
         let card_clock = move || exchange.report.lock().unwrap().card_clock;
@@ -222,6 +322,7 @@ impl Playback {
         self.fault_is_posted.store(false, Ordering::Relaxed);
         self.change(sink, |state| {
             state.transport.flushed = 0;
+            state.sound_end = 0;
             state.transport.device_latency = session.span(session.setup.format.buffer);
             session.writer.next_time = state.last_end;
             state.session = Some(session);
@@ -326,9 +427,8 @@ impl Playback {
 
         let mut gains = Gains::default();
         for (gain, &from) in std::iter::zip(&mut gains.0, &state.route) {
-            *gain = state
-                .channels
-                .get(from)
+            *gain = from
+                .and_then(|from| state.channels.get(from))
                 .map_or(1.0, |channel| channel.volume());
         }
         let settings = self.settings.lock().unwrap();
@@ -343,6 +443,21 @@ impl Playback {
             gains,
             always_fades: false,
         }
+    }
+
+    /// The stream time that is being heard, during a GAP event. The base class does not see those.
+    pub fn position_in_gap(&self, sink: &BaseSink) -> Option<gst::ClockTime> {
+        let state = self.state();
+        let end = Span::from_nanos(state.transport.gap_end?);
+        let zero = self.schedule(sink, &state).zero;
+        let segment = state.segment.clone()?;
+        let playing = state.transport.playing;
+        drop(state);
+        let running = match sync_clock(sink).filter(|_| playing) {
+            Some(clock) => instant(clock.time()) - zero,
+            None => span(sink.start_time()?) - (zero - instant(sink.base_time()?)),
+        };
+        segment.to_stream_time(segment.position_from_running_time(clock_time(running.min(end))))
     }
 
     pub fn latency(&self, sink: &BaseSink) -> Option<Latency> {
@@ -364,13 +479,21 @@ impl Playback {
         Some(latency)
     }
 
+    /// The device's fault, unless the custodian is going to mend it.
+    pub fn fatal_fault(&self, state: &State) -> Option<Fault> {
+        let session = state.session.as_ref()?;
+        let fault = session.fault()?;
+        let is_mended = session.can_move() && (fault == Fault::Changed || self.reconnects());
+        (!is_mended).then_some(fault)
+    }
+
     /// Posts the device's failure, which must come before a flow error is passed upstream.
     ///
     /// Two threads may both post it. Under a lock, a handler that stops the sink could deadlock.
     pub fn report_fault(&self, sink: &BaseSink) {
-        let fault = self.state().session.as_ref().and_then(Session::fault);
+        let fault = self.fatal_fault(&self.state());
         if let Some(fault) = fault.filter(|_| !self.fault_is_posted.load(Ordering::Acquire)) {
-            let device = self.device_name();
+            let device = self.state().device_name.clone();
             gst::element_error!(
                 sink,
                 gst::ResourceError::Write,

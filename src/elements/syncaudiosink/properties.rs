@@ -12,6 +12,9 @@ pub struct Settings {
     pub mute: bool,
     /// Nanoseconds; zero for no messages.
     pub statistics_interval: u64,
+    pub reconnect: bool,
+    /// Nanoseconds; zero to keep the device.
+    pub idle_timeout: u64,
 }
 
 impl Default for Settings {
@@ -21,6 +24,8 @@ impl Default for Settings {
             volume: 1.0,
             mute: false,
             statistics_interval: 0,
+            reconnect: false,
+            idle_timeout: 0,
         }
     }
 }
@@ -41,8 +46,18 @@ pub fn specs() -> Vec<glib::ParamSpec> {
     vec![
         glib::ParamSpecString::builder("device")
             .nick("Device")
-            .blurb("ALSA device, or sim: for a simulated one; it is opened on the way to READY")
+            .blurb("ALSA device, pipewire:NODE=NAME, or sim: for a simulated one; it is opened on the way to READY")
             .default_value(DEFAULT_DEVICE)
+            .build(),
+        glib::ParamSpecBoolean::builder("reconnect")
+            .nick("Reconnect")
+            .blurb("Keep time while the device is missing or unplugged, and play again when it is back")
+            .mutable_playing()
+            .build(),
+        glib::ParamSpecUInt64::builder("idle-timeout")
+            .nick("Idle timeout")
+            .blurb("Let go of the device after this much silence, in ns (0 = never)")
+            .mutable_playing()
             .build(),
         volume_spec(),
         glib::ParamSpecBoolean::builder("mute")

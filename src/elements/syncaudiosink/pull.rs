@@ -210,12 +210,12 @@ impl Puller {
             );
         }
         let first = frame.unwrap_or_else(|| frame_at(segment.position().unwrap_or_default(), rate));
-        let count = self
-            .playback
-            .state()
-            .session
-            .as_ref()
-            .map_or(1, |session| session.segment as u64);
+        let count = self.playback.state().session.as_ref().map_or(1, |session| {
+            session
+                .span(session.segment())
+                .frames(session.wish.format.rate)
+                .max(1) as u64
+        });
         let end = segment
             .stop()
             .map_or(u64::MAX, |stop| frame_at(stop, rate))

@@ -68,7 +68,7 @@ unsafe impl IsSubclassable<RingImp> for AudioRingBuffer {
 /// `ring` must be a [`Ring`] whose lock is held, as it is in its own functions.
 unsafe fn with_sink(
     ring: *mut GstAudioRingBuffer,
-    call: impl FnOnce(&Playback, &gst_base::BaseSink) -> bool,
+    call: impl FnOnce(&Arc<Playback>, &gst_base::BaseSink) -> bool,
 ) -> gboolean {
     // SAFETY: only `create_ringbuffer` makes a ring, and its parent outlives these calls.
     let (ring, parent): (Borrowed<AudioRingBuffer>, Borrowed<gst::Object>) = unsafe {
@@ -92,12 +92,12 @@ unsafe extern "C" fn open_device(ring: *mut GstAudioRingBuffer) -> gboolean {
 
 unsafe extern "C" fn close_device(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, Playback::close) }
+    unsafe { with_sink(ring, |playback, sink| playback.close(sink)) }
 }
 
 unsafe extern "C" fn release(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, Playback::release) }
+    unsafe { with_sink(ring, |playback, sink| playback.release(sink)) }
 }
 
 unsafe extern "C" fn acquire(
@@ -139,6 +139,35 @@ where
         (*std::ptr::from_mut(class).cast::<GstAudioBaseSinkClass>()).create_ringbuffer =
             Some(create_ringbuffer::<T>)
     };
+}
+
+pub trait Preroll:
+    ObjectSubclass<ParentType = gst_audio::AudioBaseSink, Type: IsA<gst::Element>>
+{
+    /// Called with the first buffer after a start, a pause or a flush, before the state change ends.
+    fn preroll(&self);
+}
+
+unsafe extern "C" fn on_preroll<T: Preroll>(
+    sink: *mut gst_base::ffi::GstBaseSink,
+    buffer: *mut gst::ffi::GstBuffer,
+) -> gst::ffi::GstFlowReturn {
+    // SAFETY: this is a function of `T`'s class, so `sink` is an instance of it, and the parent's
+    // class starts with the base sink's.
+    unsafe {
+        let imp = (*sink.cast::<T::Instance>()).imp();
+        guarded(&*imp.obj(), || imp.preroll());
+        let parent = T::type_data().as_ref().parent_class();
+        let parent = (*parent.cast::<gst_base::ffi::GstBaseSinkClass>()).preroll;
+        parent.map_or(gst::ffi::GST_FLOW_OK, |preroll| preroll(sink, buffer))
+    }
+}
+
+pub fn install_preroll<T: Preroll>(class: &mut T::Class) {
+    // SAFETY: a subclass's class structure starts with its parent's.
+    let class =
+        unsafe { &mut *std::ptr::from_mut(class).cast::<gst_base::ffi::GstBaseSinkClass>() };
+    class.preroll = Some(on_preroll::<T>);
 }
 
 /// The base class's own handlers on the sink pad, which let pulled audio take the pushed path.

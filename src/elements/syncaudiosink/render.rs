@@ -6,10 +6,13 @@ use gst::prelude::*;
 use gst_audio::prelude::*;
 use gst_base::BaseSink;
 
+use super::custodian::Presence;
+use super::head_start::{self, HeadStart};
 use super::playback::{Playback, State, sync_clock};
 use super::raw;
 use super::session::Session;
-use crate::elements::common::element::{self, active_binding, instant, signed};
+use crate::elements::common::controlled::active_binding;
+use crate::elements::common::element::{self, instant, signed, span};
 use crate::elements::common::input::{Input, Segment, Target, Timeline};
 use crate::system::monotonic;
 use crate::timing::{Span, seconds};
@@ -21,11 +24,17 @@ const HORIZON_PATIENCE: Span = Span::from_millis(200);
 /// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
 const CONFIRMATION: Span = Span::from_millis(100);
 const LONGEST_NAP: Span = Span::from_millis(100);
+/// How long a preroll waits for the device to run, and how often it looks.
+const DEVICE_PATIENCE: Span = Span::SECOND;
+const DEVICE_POLL: Span = Span::from_millis(2);
+/// Less than the last bit of 16 is no sound.
+const SILENT: f64 = 2e-5;
 
 pub struct Renderer {
     playback: Arc<Playback>,
     /// Present once there are caps.
     pub input: Mutex<Option<Input>>,
+    pub head_start: Mutex<Option<HeadStart>>,
 }
 
 impl Renderer {
@@ -33,6 +42,7 @@ impl Renderer {
         Self {
             playback,
             input: Mutex::default(),
+            head_start: Mutex::default(),
         }
     }
 
@@ -66,15 +76,51 @@ impl Renderer {
         own.into_iter().chain(of_channels).flatten().collect()
     }
 
+    /// Makes sure that the pipeline's start finds the device running, and leaves it time.
+    pub fn get_ready(&self, sink: &BaseSink) {
+        let is_live = element::is_upstream_live(sink.sink_pad());
+        let pipeline = head_start::hurried_pipeline(sink).filter(|_| !is_live);
+        let mut state = self.playback.state();
+        state.last_sound = monotonic::now();
+        self.playback.custodian.wake();
+        let deadline = monotonic::now() + DEVICE_PATIENCE;
+        let is_known = |session: &Session| session.report().knows_card;
+        while !state.unlocked
+            && monotonic::now() < deadline
+            && (state.presence == Presence::Idle
+                || (pipeline.is_some() && !state.session.as_ref().is_none_or(is_known)))
+        {
+            let unlocking = &self.playback.unlocking;
+            (state, _) = unlocking
+                .wait_timeout(state, DEVICE_POLL.to_duration())
+                .unwrap();
+        }
+        let measured = state
+            .session
+            .as_ref()
+            .map(|session| session.report().device_latency);
+        let need = Span::from_seconds(measured.unwrap_or(0.0)).max(state.transport.device_latency);
+        drop(state);
+        let early = span(sink.render_delay()) - Span::from_nanos(sink.ts_offset().min(0));
+        let mut head_start = self.head_start.lock().unwrap();
+        *head_start = None;
+        *head_start = pipeline.and_then(|pipeline| HeadStart::give(&pipeline, need + early));
+    }
+
     pub fn play(&self, audio_sink: &gst_audio::AudioBaseSink, buffer: &gst::Buffer) -> Flow {
         let sink: &BaseSink = audio_sink.upcast_ref();
         let playback = &self.playback;
         // The base class changes its segment for steps and instant changes of rate.
         let segment: Option<Segment> = sink.segment().downcast().ok();
-        let is_first = {
+        let (is_first, route) = {
             let mut state = playback.state();
+            // The buffer at which a step ends comes a second time.
+            if state.transport.is_stepping {
+                return Ok(gst::FlowSuccess::Ok);
+            }
             state.segment.clone_from(&segment);
-            state.transport.least_latency.is_none()
+            state.transport.gap_end = None;
+            (state.transport.least_latency.is_none(), state.route.clone())
         };
         if is_first {
             let latency = playback.latency(sink).unwrap_or_default();
@@ -87,6 +133,7 @@ impl Renderer {
         let chunk = {
             let mut input = self.input.lock().unwrap();
             let input = input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+            input.route = route;
             input.chunk(buffer, segment.as_ref(), &timelines)
         };
         let mut chunk = chunk.map_err(|why| why.report(sink.upcast_ref()))?;
@@ -107,9 +154,17 @@ impl Renderer {
             .as_mut()
             .ok_or(gst::FlowError::NotNegotiated)?;
         session.writer.max_jitter = max_jitter;
+        let is_sound = chunk.samples.iter().any(|sample| sample.abs() > SILENT);
         session.writer.accept(chunk, horizon);
         let soon = horizon.map(|horizon| horizon.saturating_add(CONFIRMATION.nanos()));
         session.writer.decide_before(soon.unwrap_or(i64::MIN));
+        if is_sound {
+            state.sound_end = session.writer.end();
+            state.last_sound = monotonic::now();
+            if state.presence == Presence::Idle {
+                playback.custodian.wake();
+            }
+        }
         drop(state);
         self.wait_until(sink, State::pump)
     }
@@ -124,6 +179,9 @@ impl Renderer {
         let ahead = (running(start).zip(state.own_latency()))
             .map(|(start, latency)| start - latency.nanos());
         state.transport.gap_end = end;
+        if let Some(session) = &mut state.session {
+            session.writer.rest();
+        }
         drop(state);
         self.wait_for(sink, ahead)
     }
@@ -177,12 +235,12 @@ impl Renderer {
     fn wait_until(&self, sink: &BaseSink, mut done: impl FnMut(&mut State) -> bool) -> Flow {
         loop {
             let mut state = self.playback.state();
-            if state.session.as_ref().and_then(Session::fault).is_some() {
+            if self.playback.fatal_fault(&state).is_some() {
                 drop(state);
                 self.playback.report_fault(sink);
                 return Err(gst::FlowError::Error);
             }
-            if done(&mut state) {
+            if done(&mut state) || state.transport.is_stepping {
                 return Ok(gst::FlowSuccess::Ok);
             }
             if state.unlocked {
@@ -202,8 +260,9 @@ impl Renderer {
     fn nap(&self, state: MutexGuard<State>) {
         // Until a part of what is queued has gone, so that a drained ring is noticed at once.
         let parts = if state.is_pulling { 4 } else { 2 };
-        let part =
-            |session: &Session| session.span(session.writer.queued().max(session.segment) / parts);
+        let part = |session: &Session| {
+            session.span(session.writer.queued().max(session.segment()) / parts)
+        };
         let nap = state
             .session
             .as_ref()

@@ -1,12 +1,12 @@
-//! A configured device with its thread.
+//! A ring, and the thread that plays it into a device.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
-use crate::dsp::sinc;
 use crate::playout::device::{Device, Fault, Format, Setup};
-use crate::playout::{self, Engine, Exchange, Report, Writer};
+use crate::playout::{self, Capacity, Engine, Exchange, Report, Writer};
 use crate::timing::{ClockEstimate, Span};
 
 /// With a shorter segment, no thread wakes in time.
@@ -16,6 +16,9 @@ const LONGEST_SEGMENT: Span = Span::SECOND;
 const LONGEST_RING: Span = Span::from_secs(60);
 /// In the device: enough for a busy machine, and little for a change of volume to wait.
 const DEVICE_BUFFER: Span = Span::from_millis(80);
+/// A ring of up to this length has room for later tracks of up to this rate.
+const SMALL_RING: Span = Span::from_secs(2);
+const HIGH_RATE: u32 = 192_000;
 /// Above ordinary threads, below sound servers and interrupt handlers.
 const PRIORITY: i32 = 10;
 
@@ -27,17 +30,43 @@ pub struct Sizes {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "buffer-time is limited to {} s and latency-time to {} s; both are in µs",
-        LONGEST_RING.seconds(),
-        LONGEST_SEGMENT.seconds()
-    )]
-    TooLong,
-    #[error("it is not open")]
-    Closed,
-    #[error(transparent)]
-    Refused(#[from] std::io::Error),
+#[error(
+    "buffer-time is limited to {} s and latency-time to {} s; both are in µs",
+    LONGEST_RING.seconds(),
+    LONGEST_SEGMENT.seconds()
+)]
+pub struct TooLong;
+
+/// What a stream would like of a device.
+#[derive(Clone, Copy)]
+pub struct Wish {
+    pub format: Format,
+    ring: Span,
+}
+
+impl Wish {
+    pub fn new(info: &gst_audio::AudioInfo, sizes: Sizes) -> Result<Self, TooLong> {
+        if sizes.ring > LONGEST_RING || sizes.segment > LONGEST_SEGMENT {
+            return Err(TooLong);
+        }
+        let frames = |span: Span| span.frames(info.rate()) as usize;
+        let segment = frames(sizes.segment.max(SHORTEST_SEGMENT));
+        let ring = (frames(sizes.ring) / segment).max(2) * segment;
+        let format = Format {
+            sample: info.format(),
+            rate: info.rate(),
+            channels: info.channels() as usize,
+            period: segment,
+            buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(3) * segment,
+        };
+        let ring = Span::of_frames(ring as i64, format.rate);
+        Ok(Self { format, ring })
+    }
+
+    pub fn set_up(&self, device: &mut dyn Device) -> io::Result<Setup> {
+        let nearest = device.capabilities().nearest(&self.format);
+        device.configure(&nearest.ok_or_else(|| io::Error::other("it takes no usual format"))?)
+    }
 }
 
 #[derive(Default)]
@@ -47,73 +76,80 @@ struct Signals {
     fault: OnceLock<Fault>,
 }
 
+struct DeviceThread {
+    signals: Arc<Signals>,
+    handle: JoinHandle<Engine>,
+}
+
+impl DeviceThread {
+    fn start(engine: Engine) -> io::Result<Self> {
+        let signals = Arc::new(Signals::default());
+        let own = signals.clone();
+        let thread = thread::Builder::new().name("syncaudio-device".to_owned());
+        let handle = thread.spawn(move || run(engine, &own))?;
+        Ok(Self { signals, handle })
+    }
+
+    /// `None` if it panicked.
+    fn stop(self) -> Option<Engine> {
+        self.signals.stop.store(true, Ordering::Relaxed);
+        self.handle.thread().unpark();
+        self.handle.join().ok()
+    }
+}
+
 pub struct Session {
+    pub wish: Wish,
     pub setup: Setup,
-    /// Frames.
-    pub segment: usize,
-    pub ring: usize,
+    /// Of the ring. They are the device's first.
+    pub channels: usize,
     pub exchange: Arc<Exchange>,
     pub writer: Writer,
-    signals: Arc<Signals>,
-    thread: JoinHandle<Engine>,
+    /// Absent after a panic.
+    thread: Option<DeviceThread>,
 }
 
 impl Session {
-    /// Takes `device` if it can be set up for `info`.
     pub fn start(
-        device: &mut Option<Box<dyn Device>>,
-        info: &gst_audio::AudioInfo,
-        sizes: Sizes,
+        device: Box<dyn Device>,
+        wish: Wish,
+        setup: Setup,
+        channels: usize,
         card_clock: ClockEstimate,
-    ) -> Result<Self, Error> {
-        if sizes.ring > LONGEST_RING || sizes.segment > LONGEST_SEGMENT {
-            return Err(Error::TooLong);
-        }
-        let frames = |span: Span| span.frames(info.rate()) as usize;
-        let segment = frames(sizes.segment.max(SHORTEST_SEGMENT));
-        let ring = (frames(sizes.ring) / segment).max(2) * segment;
-        let wanted = Format {
-            sample: info.format(),
-            rate: info.rate(),
-            channels: info.channels() as usize,
-            period: segment,
-            buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(3) * segment,
+    ) -> io::Result<Self> {
+        let format = setup.format;
+        let span = |frames: usize| Span::of_frames(frames as i64, format.rate);
+        let length = wish.ring.max(span(2 * format.period)) + span(format.buffer);
+        let later_rate = if length <= SMALL_RING { HIGH_RATE } else { 0 };
+        let capacity = Capacity {
+            length,
+            channels,
+            top_rate: wish.format.rate.max(format.rate).max(later_rate),
         };
-        let setup = device.as_mut().ok_or(Error::Closed)?.configure(&wanted)?;
-        let device = device.take().expect("it was just configured");
-
-        // A device that takes larger bites than were asked for needs as much in the ring.
-        let segment = segment.max(setup.format.period);
-        let ring = ring.max(2 * segment);
-        let (writer, engine, exchange) = playout::connect(
-            device,
-            setup.format,
-            ring + setup.format.buffer + sinc::TAPS,
-            card_clock,
-        );
-        let signals = Arc::new(Signals::default());
-        let thread = thread::Builder::new()
-            .name("syncaudio-device".to_owned())
-            .spawn({
-                let signals = signals.clone();
-                move || run(engine, &signals)
-            })?;
+        let (writer, engine, exchange) = playout::connect(device, format, capacity, card_clock);
         Ok(Self {
+            wish,
             setup,
-            segment,
-            ring,
+            channels,
             exchange,
             writer,
-            signals,
-            thread,
+            thread: Some(DeviceThread::start(engine)?),
         })
     }
 
     /// The device, unless its thread panicked.
     pub fn stop(self) -> Option<Box<dyn Device>> {
-        self.signals.stop.store(true, Ordering::Relaxed);
-        self.thread.thread().unpark();
-        self.thread.join().ok().map(Engine::into_device)
+        self.thread?.stop().map(Engine::into_device)
+    }
+
+    /// Plays the same ring on into `device`. Returns the one before, unless its thread panicked.
+    pub fn move_to(&mut self, device: Box<dyn Device>, setup: Setup) -> Option<Box<dyn Device>> {
+        let mut engine = self.thread.take()?.stop()?;
+        let last = engine.replace_device(device, setup.format);
+        self.writer.follow_output(&setup.format);
+        self.setup = setup;
+        self.thread = DeviceThread::start(engine).ok();
+        Some(last)
     }
 
     pub fn report(&self) -> Report {
@@ -123,13 +159,33 @@ impl Session {
     }
 
     pub fn fault(&self) -> Option<Fault> {
-        self.thread
-            .is_finished()
-            .then(|| self.signals.fault.get().copied().unwrap_or(Fault::Stalled))
+        let Some(thread) = &self.thread else {
+            return Some(Fault::Stalled);
+        };
+        let fault = || thread.signals.fault.get().copied();
+        (thread.handle.is_finished()).then(|| fault().unwrap_or(Fault::Stalled))
+    }
+
+    pub fn can_move(&self) -> bool {
+        self.thread.is_some()
     }
 
     pub fn is_realtime(&self) -> bool {
-        self.signals.realtime.load(Ordering::Relaxed)
+        (self.thread.iter()).any(|thread| thread.signals.realtime.load(Ordering::Relaxed))
+    }
+
+    /// In the device's frames. One that takes larger bites than were asked for needs as much in the ring.
+    pub fn segment(&self) -> usize {
+        let format = self.setup.format;
+        self.wish
+            .format
+            .at_rate(format.rate)
+            .period
+            .max(format.period)
+    }
+
+    pub fn ring(&self) -> usize {
+        (self.wish.ring.frames(self.setup.format.rate) as usize).max(2 * self.segment())
     }
 
     pub fn span(&self, frames: usize) -> Span {

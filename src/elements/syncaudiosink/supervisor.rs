@@ -8,6 +8,7 @@ use gst_base::BaseSink;
 use gst_base::prelude::*;
 
 use super::channel::Channel;
+use super::custodian::News;
 use super::playback::{CAT, Playback};
 use super::session::Session;
 use crate::elements::common::clock_watch::ClockWatch;
@@ -27,6 +28,8 @@ const BEFORE_NEXT_ROUND: Span = Span::from_millis(150);
 const REVIEW: Span = Span::from_millis(250);
 /// Reviews in a row with late audio before the user is warned.
 const LATE_REVIEWS: u32 = 4;
+/// Reviews in a row without the time, or with a jump, before the user is warned.
+const BLIND_REVIEWS: u32 = 8;
 /// The device's latency must fall or rise by more than this to be announced.
 const LATENCY_SLACK: std::ops::Range<Span> = Span::from_millis(-5)..Span::from_micros(1500);
 
@@ -39,6 +42,8 @@ pub struct Supervisor {
     highest_latency: f64,
     late_frames: u64,
     late_reviews: u32,
+    jumps: u64,
+    blind_reviews: u32,
     offset_too_large: bool,
     logged: Report,
 }
@@ -53,6 +58,8 @@ impl Supervisor {
             highest_latency: 0.0,
             late_frames: 0,
             late_reviews: 0,
+            jumps: 0,
+            blind_reviews: 0,
             offset_too_large: false,
             logged: Report::default(),
         }
@@ -85,6 +92,7 @@ impl Supervisor {
             )
         });
         self.playback.report_fault(sink);
+        self.tell_of_device(sink);
         let report = report.unwrap_or_default();
         self.log(sink, &report);
         self.review(sink, &report);
@@ -96,6 +104,75 @@ impl Supervisor {
         }
         self.post_statistics(sink)
             .map_or(pause, |next| next.min(pause))
+    }
+
+    fn tell_of_device(&self, sink: &BaseSink) {
+        let mut state = self.playback.state();
+        if state.session.as_ref().and_then(Session::fault).is_some() {
+            self.playback.custodian.wake();
+        }
+        let news = std::mem::take(&mut state.news);
+        let device = state.device_name.clone();
+        drop(state);
+        for News { presence, cause } in news {
+            if let Some(cause) = cause {
+                gst::element_warning!(
+                    sink,
+                    gst::ResourceError::Write,
+                    ("Audio device '{device}' {cause}. It plays again when it is back")
+                );
+            }
+            let fields = gst::Structure::builder("syncaudiosink-device")
+                .field("device", &device)
+                .field("state", presence.name());
+            let _ = sink.post_message(
+                gst::message::Element::builder(fields.build())
+                    .src(sink)
+                    .build(),
+            );
+        }
+    }
+
+    /// Says why it is silent or stutters, if it cannot make sense of the clock or of the device.
+    fn review_timing(&mut self, sink: &BaseSink, report: &Report) {
+        let state = self.playback.state();
+        let has_audio = state.transport.playing
+            && (state.session.iter()).any(|session| session.writer.queued() > 0);
+        let watched = state.transport.watched.clone();
+        let device = state.device_name.clone();
+        drop(state);
+        let has_jumped =
+            report.counts.jumps > std::mem::replace(&mut self.jumps, report.counts.jumps);
+        let is_clock_known = watched
+            .as_ref()
+            .is_none_or(|(_, estimate)| estimate.is_some());
+        let is_blind = has_audio && (has_jumped || !is_clock_known || !report.knows_card);
+        self.blind_reviews = if is_blind {
+            self.blind_reviews.saturating_add(1)
+        } else {
+            0
+        };
+        if self.blind_reviews != BLIND_REVIEWS {
+            return;
+        }
+        let cause = match watched.filter(|_| report.knows_card) {
+            Some((clock, _)) if !has_jumped => format!(
+                "the pipeline's clock '{}' stands still, or runs more than 1% off; give the pipeline another",
+                clock.name()
+            ),
+            Some((clock, _)) => format!(
+                "the pipeline's clock '{}' or the position of audio device '{device}' keeps jumping; try another of either",
+                clock.name()
+            ),
+            None => format!(
+                "audio device '{device}' reports no steady position; 'audiosync devices' lists better ones"
+            ),
+        };
+        gst::element_warning!(
+            sink,
+            gst::CoreError::Clock,
+            ("Audio cannot be played on time: {cause}")
+        );
     }
 
     /// Tells what the device thread has done since the last round.
@@ -148,6 +225,7 @@ impl Supervisor {
         self.last_review = monotonic::now();
         self.review_latency(sink);
         self.review_offset(sink);
+        self.review_timing(sink, report);
         let late_frames = report.counts.late_frames;
         let more_late = late_frames > std::mem::replace(&mut self.late_frames, late_frames);
         self.late_reviews = if more_late { self.late_reviews + 1 } else { 0 };

@@ -16,6 +16,8 @@ pub struct Transport {
     pub latency_configured: bool,
     pub least_latency: Option<gst::ClockTime>,
     pub upstream_live: bool,
+    /// Whether a flushing step is skipping audio.
+    pub is_stepping: bool,
     /// The running time at which the last GAP event ends.
     pub gap_end: Option<i64>,
     pub last_start: LocalTime,

@@ -81,7 +81,11 @@ impl Stage {
         let (writer, engine, exchange) = playout::connect(
             Box::new(device),
             format,
-            20 * period,
+            playout::Capacity {
+                length: Span::of_frames(20 * period as i64, rate),
+                channels: 2,
+                top_rate: 4 * rate,
+            },
             ClockEstimate::exact(PipelineTime::default()),
         );
         Self {

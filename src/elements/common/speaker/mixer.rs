@@ -47,7 +47,7 @@ impl Mixer {
             period: rate as usize / PERIODS_A_SECOND,
             buffer: rate as usize * RING,
         };
-        let (writer, player) = playout::pair(&format, format.buffer);
+        let (writer, player) = playout::pair(&format);
         let wave = blink_wave(format.rate);
         Self {
             writer,

@@ -1,15 +1,25 @@
-//! A playback device of ALSA, which also reaches PulseAudio and PipeWire.
+//! A playback device of ALSA, which also reaches PulseAudio.
+
+mod chain;
+mod channel_map;
+mod definition;
+mod quiet;
 
 use std::ffi::CString;
 use std::io;
 
-use alsa::pcm::{self, Access, ChmapPosition, HwParams, PCM, State};
+use alsa::pcm::{self, Access, HwParams, PCM, State};
 use alsa::{Direction, ValueOr};
-use gst_audio::{AudioChannelPosition, AudioFormat};
+use gst_audio::AudioFormat;
 
-use crate::playout::device::{Capabilities, Device, Fault, Format, MAX_CHANNELS, Setup, Status};
+pub use self::chain::Chain;
+pub use self::definition::Definition;
+pub use self::quiet::quietly;
+use super::absent;
+use crate::dsp::pcm::MAX_CHANNELS;
+use crate::playout::device::{Capabilities, Device, Fault, Format, Setup, Status};
 use crate::system::monotonic;
-use crate::timing::{LocalTime, Span};
+use crate::timing::{Dating, LocalTime, Span};
 
 const FORMATS: [(AudioFormat, pcm::Format); 5] = [
     (gst_audio::AUDIO_FORMAT_F32, pcm::Format::float()),
@@ -49,29 +59,67 @@ pub struct Alsa {
     bounce: Vec<u8>,
     /// Only a kernel driver stamps its position; plugins give the time of the call.
     real_timestamps: bool,
+    /// Frames of delay that ALSA does not report.
+    unreported: i64,
     written: u64,
     /// When a device that takes any amount at once, such as `null`, was started.
     unpaced_since: Option<LocalTime>,
 }
 
+pub fn open_pcm(name: &str, direction: Direction) -> io::Result<PCM> {
+    let name = CString::new(name)?;
+    // Without the flag, opening a busy device would wait for it.
+    quietly(|| PCM::open(&name, direction, true)).map_err(os_error)
+}
+
+fn os_error(error: alsa::Error) -> io::Error {
+    io::Error::from_raw_os_error(error.errno())
+}
+
 impl Alsa {
     pub fn open(name: &str) -> io::Result<Self> {
-        // Without the flag, opening a busy device would wait for it.
-        let pcm = PCM::open(&CString::new(name)?, Direction::Playback, true)
-            .map_err(|error| io::Error::from_raw_os_error(error.errno()))?;
-        Ok(Self {
-            pcm,
+        let device = Self {
+            pcm: open_pcm(name, Direction::Playback)?,
             format: None,
             bounce: Vec::new(),
             real_timestamps: false,
+            unreported: 0,
             written: 0,
             unpaced_since: None,
-        })
+        };
+        device.check_formats(name)?;
+        Ok(device)
+    }
+
+    pub fn chain(&self) -> Chain {
+        Chain::of(&self.pcm)
+    }
+
+    fn check_formats(&self, name: &str) -> io::Result<()> {
+        let params = self.true_params().map_err(os_error)?;
+        let takes = |format: pcm::Format| params.test_format(format).is_ok();
+        if FORMATS.iter().any(|(_, theirs)| takes(*theirs)) {
+            return Ok(());
+        }
+        let card = self.pcm.info().map_or(0, |info| info.get_card().max(0));
+        let why = if takes(pcm::Format::iec958_subframe()) {
+            format!("it takes only IEC958 frames, which the device hdmi:{card} makes")
+        } else {
+            format!("it takes no usual sample format, but the device plug:\"{name}\" converts")
+        };
+        Err(io::Error::new(io::ErrorKind::Unsupported, why))
+    }
+
+    /// All that it can do without ALSA's resampler, whose delay nobody reports.
+    fn true_params(&self) -> alsa::Result<HwParams<'_>> {
+        let params = HwParams::any(&self.pcm)?;
+        params.set_rate_resample(false)?;
+        Ok(params)
     }
 
     fn set_hardware(&self, wanted: &Format, access: Access) -> alsa::Result<Format> {
         let sample = FORMATS.iter().find(|(ours, _)| *ours == wanted.sample);
-        let params = HwParams::any(&self.pcm)?;
+        let params = self.true_params()?;
         params.set_access(access)?;
         params.set_format(sample.map_or(pcm::Format::Unknown, |(_, theirs)| *theirs))?;
         params.set_channels(wanted.channels as u32)?;
@@ -99,23 +147,26 @@ impl Alsa {
             .is_ok())
     }
 
-    fn positions(&self) -> Option<Vec<AudioChannelPosition>> {
-        let position = |position: ChmapPosition| match position {
-            ChmapPosition::FL => Some(AudioChannelPosition::FrontLeft),
-            ChmapPosition::FR => Some(AudioChannelPosition::FrontRight),
-            ChmapPosition::FC => Some(AudioChannelPosition::FrontCenter),
-            ChmapPosition::LFE => Some(AudioChannelPosition::Lfe1),
-            ChmapPosition::RL => Some(AudioChannelPosition::RearLeft),
-            ChmapPosition::RR => Some(AudioChannelPosition::RearRight),
-            ChmapPosition::RC => Some(AudioChannelPosition::RearCenter),
-            ChmapPosition::SL => Some(AudioChannelPosition::SideLeft),
-            ChmapPosition::SR => Some(AudioChannelPosition::SideRight),
-            _ => None,
-        };
-        Vec::from(&self.pcm.get_chmap().ok()?)
-            .into_iter()
-            .map(position)
-            .collect()
+    /// The delay by the kernel's own account, if that is to be had.
+    fn stamped_status(&self, room: impl Fn(pcm::Frames) -> usize) -> Result<Option<Status>, Fault> {
+        let before = self.now();
+        let status = self.pcm.status()?;
+        let after = self.now();
+        let stamp = status.get_htstamp();
+        let moved = monotonic::from_parts(stamp.tv_sec, stamp.tv_nsec);
+        let is_fresh = (Span::ZERO..FRESH).contains(&(after - moved));
+        let on_request = moved >= before;
+        let is_good = is_fresh && status.get_state() == State::Running;
+        Ok(is_good.then(|| Status {
+            time: if on_request {
+                moved
+            } else {
+                before.midpoint(after)
+            },
+            delay: frames(status.get_delay()) + self.unreported,
+            room: room(status.get_avail()),
+            dating: Dating::Stamped { moved, on_request },
+        }))
     }
 
     fn write_piece(
@@ -157,12 +208,8 @@ impl Alsa {
 
 impl Device for Alsa {
     fn capabilities(&self) -> Capabilities {
-        let Ok(any) = HwParams::any(&self.pcm) else {
-            return Capabilities {
-                formats: Vec::new(),
-                rates: Vec::new(),
-                channels: Vec::new(),
-            };
+        let Ok(any) = self.true_params() else {
+            return Capabilities::default();
         };
         let lowest = USUAL_RATES[0];
         let highest = USUAL_RATES[USUAL_RATES.len() - 1];
@@ -182,7 +229,7 @@ impl Device for Alsa {
             formats: FORMATS
                 .iter()
                 .filter(|(_, theirs)| any.test_format(*theirs).is_ok())
-                .map(|f| f.0)
+                .map(|(ours, _)| *ours)
                 .collect(),
             channels: (1..=MAX_CHANNELS)
                 .filter(|&n| any.test_channels(n as u32).is_ok())
@@ -203,8 +250,8 @@ impl Device for Alsa {
             self.set_hardware(wanted, Access::RWInterleaved)
                 .map(|format| (format, false))
         })
-        .map_err(io::Error::other)?;
-        let monotonic = self.set_software().map_err(io::Error::other)?;
+        .map_err(os_error)?;
+        let monotonic = self.set_software().map_err(os_error)?;
         self.real_timestamps = monotonic && self.pcm.info().is_ok_and(|info| info.get_card() >= 0);
         self.bounce = vec![
             0;
@@ -215,10 +262,14 @@ impl Device for Alsa {
             }
         ];
         self.format = Some(format);
+        let (unreported, blind_spot) = self.chain().unreported(&self.pcm);
+        self.unreported = unreported;
+        let map = self.pcm.get_chmap().ok();
         Ok(Setup {
-            format,
             mmap,
-            positions: self.positions(),
+            positions: map.map(|map| channel_map::parse(&map.to_string())),
+            blind_spot,
+            ..Setup::plain(format, "alsa")
         })
     }
 
@@ -243,7 +294,7 @@ impl Device for Alsa {
     }
 
     fn start(&mut self) -> Result<(), Fault> {
-        let format = self.format.ok_or(Fault::Failed(libc::EBADFD))?;
+        let format = self.format.ok_or(Fault::UNCONFIGURED)?;
         let before = self.now();
         self.pcm.start()?;
         let (room, delay) = self.pcm.avail_delay().unwrap_or((0, 1));
@@ -255,43 +306,29 @@ impl Device for Alsa {
     }
 
     fn status(&mut self) -> Result<Status, Fault> {
-        let format = self.format.ok_or(Fault::Failed(libc::EBADFD))?;
+        let format = self.format.ok_or(Fault::UNCONFIGURED)?;
         if let Some(start) = self.unpaced_since {
-            let time = self.now();
-            let delay =
-                self.written as i64 - ((time - start).seconds() * f64::from(format.rate)) as i64;
-            let room = usize::try_from(delay).map_err(|_| Fault::Underrun)?;
-            return Ok(Status {
-                time,
-                delay,
-                room: format.buffer.saturating_sub(room),
-            });
+            return absent::paced(&format, start, self.written);
         }
-        let room = (self.pcm.avail()? as usize).min(format.buffer);
-        if self.real_timestamps {
-            let status = self.pcm.status()?;
-            let time = monotonic::from_timespec(status.get_htstamp());
-            if status.get_state() == State::Running
-                && (Span::ZERO..FRESH).contains(&(self.now() - time))
-            {
-                return Ok(Status {
-                    time,
-                    delay: frames(status.get_delay()),
-                    room,
-                });
-            }
+        let room = |available: pcm::Frames| (available as usize).min(format.buffer);
+        if self.real_timestamps
+            && let Some(status) = self.stamped_status(room)?
+        {
+            return Ok(status);
         }
+        let room = room(self.pcm.avail()?);
         let before = self.now();
-        let delay = frames(self.pcm.delay()?);
+        let delay = frames(self.pcm.delay()?) + self.unreported;
         Ok(Status {
             time: before.midpoint(self.now()),
             delay,
             room,
+            dating: Dating::Asked,
         })
     }
 
     fn write(&mut self, mut frames: usize, fill: &mut dyn FnMut(&mut [u8])) -> Result<(), Fault> {
-        let size = self.format.ok_or(Fault::Failed(libc::EBADFD))?.frame_size();
+        let size = self.format.ok_or(Fault::UNCONFIGURED)?.frame_size();
         while frames > 0 {
             let written = self.write_piece(frames, size, fill)?;
             if written == 0 {
