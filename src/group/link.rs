@@ -4,7 +4,9 @@ use super::messages::Message;
 use super::wire::{Envelope, Header, Key, ReplayWindow, Version};
 use crate::timing::{GroupTime, LocalTime, Span};
 
-/// After this long without an answer, the coordinator may be a new one.
+/// After this long without an answer the coordinator may be a new one, which must hear of us before
+/// it starts its music. After the longer time, it counts as gone.
+const DOUBT: Span = Span::from_millis(220);
 const SILENCE: Span = Span::from_millis(700);
 const HELLO_INTERVAL: Span = Span::from_millis(200);
 /// Greetings that can still be answered.
@@ -62,7 +64,7 @@ impl Link {
 
     /// A `Hello`, if one is due.
     pub fn greet(&mut self, now: LocalTime) -> Option<Vec<u8>> {
-        if self.is_up(now) || now - self.last_hello < HELLO_INTERVAL {
+        if now - self.last_heard < DOUBT || now - self.last_hello < HELLO_INTERVAL {
             return None;
         }
         let nonce = self.hellos.end;

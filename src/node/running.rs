@@ -85,6 +85,13 @@ impl Node {
         })
     }
 
+    /// Has a coordinator begin with `outcome`, unless its state file has one.
+    pub fn remember(&self, outcome: Option<Outcome>) {
+        if let Some((_, saved @ None)) = &mut *self.listener.lock().unwrap() {
+            *saved = outcome;
+        }
+    }
+
     /// Starts to answer, if it listens and has not yet.
     pub fn coordinate(
         &self,

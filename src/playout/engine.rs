@@ -7,7 +7,9 @@ use super::exchange::{Exchange, Report, Timebase};
 use super::player::{BLOCK, Due, Grid, Player};
 use crate::dsp::pcm;
 use crate::dsp::random::Random;
-use crate::timing::{CardTracker, ClockEstimate, Estimate, Line, LocalTime, Span, Uncertainty};
+use crate::timing::{
+    CardTracker, ClockEstimate, Dating, Estimate, Line, LocalTime, Span, Uncertainty,
+};
 
 /// A device that makes no progress for this long is given up.
 const GIVE_UP: Span = Span::from_secs(5);
@@ -282,6 +284,12 @@ impl Engine {
         let schedule = self.player.schedule();
         let rate = self.rate();
         let played = card.line.at(self.device.now().seconds()) * rate;
+        // The room was made as the card last moved, and the way is longest then.
+        let moved = match status.dating {
+            Dating::Stamped { moved, .. } => moved,
+            _ => status.time,
+        };
+        let played_then = card.line.at(moved.seconds()) * rate;
         if self.player.spent() != self.finishing {
             self.finishing = self.player.spent();
             self.finished_by = written + frames as u64;
@@ -304,7 +312,7 @@ impl Engine {
                 .filter(|_| schedule.playing && !may_hold)
                 .map(clock_time),
             card_clock: Some(self.card_clock),
-            device_latency: ((written + status.room as u64) as f64 - played) / rate,
+            device_latency: ((written + status.room as u64) as f64 - played_then) / rate,
             error: self.player.error,
             uncertainty: due.map_or(0.0, |due| due.uncertainty.time),
             ppm: (card.line.slope / against - 1.0) * 1e6,

@@ -89,6 +89,11 @@ impl Writer {
         self.end
     }
 
+    /// The index of the first frame that is still in the ring.
+    pub fn taken(&self) -> u64 {
+        self.inlet.written - self.inlet.queued() as u64
+    }
+
     /// The ring's frames for each of the output's.
     fn ratio(&self) -> f64 {
         self.ring_rate / f64::from(self.format.rate)

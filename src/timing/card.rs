@@ -15,7 +15,7 @@ const POINTER_MEMORY: u32 = 256;
 /// A position that goes on at this share of its speed while the pointer stands is an estimate.
 const COUNTING_ON: f64 = 0.15;
 const SETTLING_READINGS: u32 = 16;
-const SETTLING_INSTANTS: u32 = 3;
+const SETTLING_POINTS: u32 = 3;
 /// A card whose place is less sure than this many seconds is read thickly, so many times at most.
 const VAGUE: f64 = 1e-6;
 const NOISY_READINGS: u32 = 15_000;
@@ -128,7 +128,7 @@ impl Pointer {
     /// some drivers, like USB's, count on from there as time passes.
     fn method(&self, so_far: Option<Method>, rate: f64) -> Option<Method> {
         let counts_on = self.standing_frames > COUNTING_ON * self.standing_seconds * rate;
-        let allowed = if so_far == Some(Method::Instants) {
+        let allowed = if so_far == Some(Method::Points) {
             2 * self.moves / 5
         } else {
             self.moves / 8
@@ -137,7 +137,7 @@ impl Pointer {
             return Some(Method::Steps);
         }
         let watched = self.last?.moved - self.first_move?;
-        (self.moves >= PROBE_MOVES && watched >= PROBE_TIME).then_some(Method::Instants)
+        (self.moves >= PROBE_MOVES && watched >= PROBE_TIME).then_some(Method::Points)
     }
 }
 
@@ -146,7 +146,7 @@ enum Method {
     /// Each reading says within which step the card is.
     Steps,
     /// Each reading says when it was at a position.
-    Instants,
+    Points,
 }
 
 /// Gives the seconds of audio that a card has played as a function of the time.
@@ -183,8 +183,8 @@ impl CardTracker {
     pub fn update(&mut self, time: LocalTime, position: i64, dating: Dating) {
         let (method, instant) = match dating {
             Dating::Asked => (Some(Method::Steps), time),
-            Dating::Exact => (Some(Method::Instants), time),
-            Dating::Unknown => return self.method = Some(Method::Instants),
+            Dating::Exact => (Some(Method::Points), time),
+            Dating::Unknown => return self.method = Some(Method::Points),
             Dating::Stamped { moved, on_request } => {
                 let seen = Sighting {
                     time,
@@ -202,7 +202,7 @@ impl CardTracker {
         let played = position as f64 / self.rate;
         match method {
             Some(Method::Steps) => self.update_within_step(time, played),
-            Some(Method::Instants) => self.tracker.update(instant.seconds(), played, 0.0),
+            Some(Method::Points) => self.tracker.update(instant.seconds(), played, 0.0),
             None => {}
         }
     }
@@ -225,7 +225,7 @@ impl CardTracker {
     pub fn pause(&self) -> f64 {
         const THICK: f64 = 1e-3;
         let readings = self.tracker.readings();
-        if self.method == Some(Method::Instants) {
+        if self.method == Some(Method::Points) {
             return THICK * (1.0 + f64::from(readings) / 8.0);
         }
         let learning = 100e-6 + 30e-6 * f64::from(readings);
@@ -240,7 +240,7 @@ impl CardTracker {
     pub fn estimate(&self) -> Option<Estimate> {
         let needed = match self.method? {
             Method::Steps => SETTLING_READINGS,
-            Method::Instants => SETTLING_INSTANTS,
+            Method::Points => SETTLING_POINTS,
         };
         (self.tracker.readings() >= needed).then(|| self.tracker.estimate())
     }

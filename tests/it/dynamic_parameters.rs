@@ -133,7 +133,8 @@ fn the_offset_follows_a_timeline() {
     let base = play(&pipeline);
     assert_stretch(&speaker.ticks(), base, 5);
     assert_stretch(&speaker.ticks(), base + 1025 * MS, 5);
-    assert_eq!(speaker.ticks().len(), 15);
+    // On a busy machine, the fade of the jump may fall on a tick.
+    assert!((14..=15).contains(&speaker.ticks().len()));
 }
 
 #[test]

@@ -166,10 +166,74 @@ fn tracks_follow_without_a_gap_and_are_announced_when_they_are_heard() {
 
     // A player that is given another track goes through READY, and keeps its speakers.
     settle(&player, gst::State::Ready);
+    wait_for_time(system_time() + 100 * MS);
+    let port = group.property::<u32>("port") as u16;
+    assert!(std::net::UdpSocket::bind(("127.0.0.1", port)).is_err());
     player.set_property("uri", ramp(folder.path(), 10..11));
     run(&player).unwrap();
     stop([&speaker]);
     assert_stretches(&stretches(&card), &[[0.0, 5.0], [10.0, 11.0]]);
+}
+
+#[test]
+fn a_player_that_has_ended_frees_the_port_also_from_ready() {
+    let folder = tempfile::tempdir().unwrap();
+    let group = sink();
+    let player = player(&[ramp(folder.path(), 0..1)], &group);
+    for state in [gst::State::Paused, gst::State::Ready, gst::State::Null] {
+        settle(&player, state);
+    }
+    let port = group.property::<u32>("port") as u16;
+    wait_until("the port is free", || {
+        std::net::UdpSocket::bind(("127.0.0.1", port)).is_ok()
+    });
+}
+
+#[test]
+fn a_pause_while_the_end_is_on_its_way_completes_and_the_end_still_comes() {
+    let folder = tempfile::tempdir().unwrap();
+    let unstamped = raw_file(&folder, &[1; 96_000], "S16LE", 2);
+    for source in [format!("{TICKS} duration=500000000"), unstamped] {
+        let server = launch(&format!("{source} ! {SINK}"));
+        settle(&server, gst::State::Playing);
+        let group = server.by_name("group").unwrap();
+        group.set_property("sync", false);
+        assert!(group.property::<bool>("sync"));
+        for after in [200 * MS, 800 * MS] {
+            wait_for_time(system_time() + after);
+            settle(&server, gst::State::Paused);
+            settle(&server, gst::State::Playing);
+        }
+        stop_at_end(&server);
+    }
+}
+
+#[test]
+fn a_speaker_that_has_had_no_music_ends_cleanly() {
+    let mute = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let port = mute.local_addr().unwrap().port();
+    let card = Speaker::new(0.0);
+    for output in [card.sink(), "wavenc ! fakesink".to_owned()] {
+        let speaker = launch(&format!("lighthousesrc port={port} ! {output}"));
+        speaker.set_state(gst::State::Playing).unwrap();
+        speaker.send_event(gst::event::Eos::new());
+        stop_at_end(&speaker);
+    }
+}
+
+#[test]
+fn a_second_attempt_names_the_cause_again() {
+    let server = launch(&format!("{TICKS} ! {SINK}"));
+    settle(&server, gst::State::Ready);
+    server
+        .by_name("group")
+        .unwrap()
+        .set_property("key-file", "/no/such/key");
+    for _ in 0..2 {
+        assert!(server.set_state(gst::State::Playing).is_err());
+        assert!(finish(&server).unwrap_err().contains("/no/such/key"));
+    }
+    stop([&server]);
 }
 
 #[test]

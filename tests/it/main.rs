@@ -23,12 +23,16 @@ mod lighthousesync_player;
 mod misleading;
 mod music;
 mod node;
+#[cfg(all(feature = "cli", feature = "pipewire"))]
+mod pipewire;
 mod playout;
 mod protocol;
 mod pull;
 mod pulseaudio;
 mod recordings;
 mod released;
+mod sink_devices;
+mod sink_events;
 mod state_changes;
 mod stream;
 mod support;

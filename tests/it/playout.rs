@@ -2,7 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use gstaudiosync::device::sim::card::Model;
+use gstaudiosync::device::sim::card::{Driver, Model};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::Gains;
 use gstaudiosync::playout::device::Fault;
@@ -86,6 +86,54 @@ fn each_kind_of_card_is_followed_from_the_first_sample_without_distortion() {
             assert!((stage.report().ppm - stage.card.state().model.ppm).abs() < settled / 5.0);
             assert_eq!(stage.report().counts, Default::default());
         }
+    }
+}
+
+#[test]
+fn each_kind_of_kernel_driver_is_on_time() {
+    for (driver, granule, worst, distortion) in [
+        (Driver::Batch, 480, 2.0, -100.0),
+        (Driver::Batch, 48, 2.0, -100.0),
+        (Driver::Interpolating, 480, 5.0, -100.0),
+        (Driver::Interpolating, 96, 5.0, -100.0),
+        (Driver::Looking, 1, 5.0, -100.0),
+        (Driver::Looking, 48, 100.0, -80.0),
+    ] {
+        let mut stage = Stage::new(Model {
+            driver,
+            granule,
+            ..card(100.0)
+        });
+        stage.hertz = 997.0;
+        stage.run_until(10.0);
+        assert_below(stage.worst_us(START + 0.002..10.0, 0.0), worst);
+        assert_below(stage.distortion_db(4.0..10.0), distortion);
+        assert_eq!(stage.report().counts, Default::default());
+    }
+}
+
+#[test]
+fn audio_of_another_rate_is_on_time_and_undistorted() {
+    for rate in [8_000, 44_100, 88_200, 192_000, 384_000] {
+        let mut stage = Stage::new(card(100.0));
+        stage.source_rate = rate;
+        stage.hertz = 997.0;
+        stage.run_until(6.0);
+        assert_below(stage.worst_us(START + 0.01..6.0, 0.0), 5.0);
+        assert_below(stage.distortion_db(4.0..6.0), -100.0);
+        assert_eq!(stage.report().counts, Default::default());
+    }
+}
+
+#[test]
+fn a_clock_that_moves_in_steps_is_followed_by_their_instants() {
+    for step in [0.001, 0.004, 0.01, 0.1] {
+        let mut stage = Stage::new(card(100.0));
+        stage.clock = Some(Box::new(move |now| (now / step).floor() * step));
+        stage.run_until(20.0);
+        assert_below(stage.worst_us(START + 0.002..20.0, 0.0), 500.0);
+        assert_below(stage.worst_us(10.0..20.0, 0.0), 100.0);
+        assert_eq!(stage.report().counts, Default::default());
     }
 }
 
@@ -193,7 +241,7 @@ fn after_a_stall_upstream_the_next_buffer_is_on_time() {
             .all(|(_, frame)| *frame == [0.0; 2])
     );
     assert_below(stage.worst_us(5.12..6.0, 0.0), 3.0);
-    assert_below(stage.sharpest_corner(4.0..6.0), NO_CLICK);
+    assert_below(stage.sharpest_corner(2.0..6.0), NO_CLICK);
     assert_eq!(stage.card.state().underruns, 0);
 }
 

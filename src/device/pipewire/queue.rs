@@ -11,7 +11,9 @@ use crate::timing::{Dating, LocalTime, Span};
 pub const MAX_QUANTUM: usize = 8192;
 /// At the smallest quantum, these last for a few turns of the device thread.
 const REPORTS: usize = 512;
-/// Cycles this long apart, or none for this long, mean that the stream is linked to nothing.
+/// Longer than any quantum. What has waited so long for a cycle is not played.
+const INTERRUPTION: Span = Span::from_millis(400);
+/// Without a cycle for this long, the stream is linked to nothing.
 const ABANDONED: Span = Span::from_secs(2);
 /// Set in `Shared::run` once the run has been started.
 const STARTED: u64 = 1 << 63;
@@ -29,6 +31,8 @@ struct Shared {
 #[derive(Clone, Copy)]
 pub struct Cycle {
     pub time: LocalTime,
+    /// The graph's count of frames at that time.
+    pub ticks: u64,
     pub rate: u32,
     /// Frames from then until the cycle's first is heard.
     pub delay: i64,
@@ -178,8 +182,10 @@ impl Drainer {
             return;
         }
         let breaks_with = |last: Report| {
-            let length = Span::of_frames(last.frames as i64, cycle.rate);
-            last.is_broken || (cycle.time - last.cycle.time - length).abs() * 2 > length
+            let missed = cycle
+                .ticks
+                .saturating_sub(last.cycle.ticks + last.frames as u64);
+            last.is_broken || missed > 0 || cycle.time - last.cycle.time > INTERRUPTION
         };
         let report = Report {
             run,
@@ -224,6 +230,7 @@ mod tests {
         let mut output = vec![9; 4 * frames];
         let cycle = Cycle {
             time: at(millis),
+            ticks: millis as u64,
             rate: FORMAT.rate,
             delay: 7,
         };

@@ -188,6 +188,7 @@ fn serve(stream: &pipewire::stream::Stream, drainer: &mut Drainer) {
     let size = requested.min(bytes.len() / stride) * stride;
     let cycle = Cycle {
         time: monotonic::from_nanos(time.now()),
+        ticks: time.ticks(),
         rate: time.rate().denom / time.rate().num.max(1),
         delay: time.delay() + time.buffered() as i64,
     };

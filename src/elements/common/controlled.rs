@@ -7,7 +7,7 @@ use gst::prelude::*;
 
 /// An array's values are a whole number of nanoseconds apart, which no usual rate has. Over this
 /// many, that adds up to less than a hundredth of a sample at 48 kHz.
-const ARRAY: usize = 128;
+const ARRAY: usize = 64;
 /// A frame's time is rounded, and a control point's may be rounded the other way.
 const ROUNDING: gst::ClockTime = gst::ClockTime::from_nseconds(2);
 

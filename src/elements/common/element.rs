@@ -4,7 +4,6 @@ use std::panic::AssertUnwindSafe;
 
 use gst::glib;
 use gst::prelude::*;
-use gst::subclass::prelude::*;
 
 use crate::timing::{PipelineTime, Span};
 
@@ -114,17 +113,4 @@ pub fn check_clock(element: &gst::Element) -> Result<(), gst::StateChangeError> 
     };
     gst::element_error!(element, gst::CoreError::Clock, ("{problem}"));
     Err(gst::StateChangeError)
-}
-
-/// Takes the bindings' `prepare` out of a sink's class. With any there, the base class looks at each
-/// buffer twice, which makes it play the buffers that a step skips.
-pub fn remove_prepare<T>(class: &mut T::Class)
-where
-    T: ObjectSubclass<Type: IsA<gst_base::BaseSink>>,
-{
-    // SAFETY: a subclass's class structure starts with its parent's.
-    let class =
-        unsafe { &mut *std::ptr::from_mut(class).cast::<gst_base::ffi::GstBaseSinkClass>() };
-    class.prepare = None;
-    class.prepare_list = None;
 }

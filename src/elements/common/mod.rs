@@ -2,6 +2,7 @@
 
 pub mod announce;
 pub mod audio;
+pub mod base_sink;
 pub mod clock_watch;
 pub mod controlled;
 pub mod element;

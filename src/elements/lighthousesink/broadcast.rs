@@ -38,6 +38,8 @@ pub struct Broadcast {
     pauses_at: Option<LocalTime>,
     /// The running time that is being sent.
     horizon: Option<i64>,
+    /// The running time at which the last GAP event ends.
+    gap_end: Option<Span>,
     pub progress: Progress,
 }
 
@@ -65,6 +67,7 @@ impl Broadcast {
             pipeline_zero: None,
             pauses_at: None,
             horizon: None,
+            gap_end: None,
             progress: Progress::default(),
         }
     }
@@ -93,6 +96,7 @@ impl Broadcast {
         self.schedule.starts += 1;
         self.pipeline_zero = None;
         self.horizon = None;
+        self.gap_end = None;
         self.progress.flush();
     }
 
@@ -100,14 +104,21 @@ impl Broadcast {
         self.writer.accept(chunk, self.horizon);
     }
 
+    /// There is no audio up to the running time `end`.
+    pub fn expect_gap(&mut self, end: Option<Span>) {
+        self.writer.rest();
+        self.gap_end = end;
+    }
+
     /// Lets out all that is held back.
     pub fn finish(&mut self) {
         self.writer.finish();
     }
 
-    /// The running time at which the audio so far ends, if there is any.
+    /// The running time at which the stream so far ends, if there is any.
     pub fn end(&self) -> Option<Span> {
-        (self.writer.end() > self.schedule.flushed).then(|| Span::from_nanos(self.writer.next_time))
+        let has_audio = self.writer.end() > self.schedule.flushed;
+        (has_audio.then(|| Span::from_nanos(self.writer.next_time))).max(self.gap_end)
     }
 
     pub fn late_frames(&self) -> u64 {

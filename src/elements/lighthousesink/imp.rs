@@ -11,17 +11,21 @@ use once_cell::sync::Lazy;
 use super::broadcast::{Broadcast, LEAD};
 use super::properties::Settings;
 use super::server::{CAT, Server};
+use crate::calibration::outcome::Outcome;
 use crate::dsp::pcm;
 use crate::elements::common::element::{self, AUTHOR, clock_time, instant, span};
 use crate::elements::common::input::{Input, Segment};
-use crate::elements::common::{announce, group_settings};
+use crate::elements::common::{announce, base_sink, group_settings};
 use crate::stream::CHANNELS;
 use crate::system::monotonic;
+use crate::system::worker::Worker;
 use crate::timing::{PipelineTime, Span};
 
 /// How long the first track waits for speakers that are running already to join and subscribe.
 const GATHERING: Span = Span::from_millis(1200);
 const GATHERING_POLL: Span = Span::from_millis(10);
+/// How often a sink that has kept its server in NULL looks whether its pipeline has ended too.
+const LINGERING_POLL: Span = Span::from_millis(20);
 
 #[derive(Default)]
 struct State {
@@ -38,6 +42,9 @@ struct State {
 pub struct LighthouseSink {
     settings: Mutex<Settings>,
     state: Mutex<State>,
+    /// Of the last server, so that the next needs no calibration.
+    outcome: Mutex<Option<Outcome>>,
+    lingering: Worker,
     /// Whether the base class wants the streaming thread back.
     unlocked: AtomicBool,
 }
@@ -58,22 +65,64 @@ impl LighthouseSink {
         gst::debug!(CAT, imp = self, "Opening with {settings:?}");
         let server = Server::open(element.upcast_ref(), &settings);
         let server = server.map_err(|why| why.report(element.upcast_ref()))?;
+        server.node.remember(self.outcome.lock().unwrap().clone());
         self.settings.lock().unwrap().group.port = server.node.address.port();
         self.state.lock().unwrap().server = Some(Arc::new(server));
         Ok(())
     }
 
     fn close(&self) {
+        self.lingering.stop();
         let state = std::mem::take(&mut *self.state.lock().unwrap());
-        state.server.inspect(|server| server.stop());
+        state.server.inspect(|server| self.retire(server));
+    }
+
+    fn retire(&self, server: &Server) {
+        let outcome = (server.node.coordinator()).map(|own| own.outcome().clone());
+        if outcome.is_some() {
+            *self.outcome.lock().unwrap() = outcome;
+        }
+        server.stop();
+    }
+
+    fn open_if_needed(&self) -> Result<(), gst::StateChangeError> {
+        self.lingering.stop();
+        let state = self.state.lock().unwrap();
+        let is_current = state.server.is_some() && !state.is_outdated;
+        drop(state);
+        if is_current { Ok(()) } else { self.open() }
+    }
+
+    /// `playbin` puts its sink into NULL between two tracks. The speakers stay, as long as the
+    /// pipeline itself is in READY.
+    fn close_with_pipeline(&self) {
+        let element = self.obj();
+        let top = element::top_level(element.upcast_ref());
+        if top == *element || top.pending_state() != gst::State::Ready {
+            return self.close();
+        }
+        gst::debug!(CAT, imp = self, "Keeping the speakers for the next track");
+        let pipeline = top.downgrade();
+        let element = element.downgrade();
+        let round = move || {
+            if (pipeline.upgrade()).is_some_and(|own| own.current_state() != gst::State::Null) {
+                return Some(LINGERING_POLL);
+            }
+            let element = element.upgrade()?;
+            let state = std::mem::take(&mut *element.imp().state.lock().unwrap());
+            state.server.inspect(|server| element.imp().retire(server));
+            None
+        };
+        if self.lingering.start("lighthouse-stay", round).is_err() {
+            self.close();
+        }
     }
 
     /// The base class then asks for the latency, and hands audio over that much before it is heard.
     fn claim_latency(&self) {
         let latency = self.settings.lock().unwrap().group.live_latency;
-        self.obj().set_render_delay(clock_time(latency + LEAD));
-        // The speakers play in real time, whatever the application would like.
         self.obj().set_sync(true);
+        self.obj().set_render_delay(clock_time(latency + LEAD));
     }
 
     /// When running time zero is to be heard.
@@ -114,7 +163,7 @@ impl LighthouseSink {
                 imp = self,
                 "Waiting for the speakers to play up to {end}"
             );
-            sink.wait(clock_time(heard)).0?;
+            base_sink::wait(sink.upcast_ref(), heard)?;
         }
         let held = self.with_broadcast(|broadcast| broadcast.progress.take_all_messages());
         for message in held.into_iter().flatten() {
@@ -147,7 +196,7 @@ impl ObjectSubclass for LighthouseSink {
     type ParentType = gst_base::BaseSink;
 
     fn class_init(class: &mut Self::Class) {
-        element::remove_prepare::<Self>(class);
+        base_sink::remove_prepare::<Self>(class);
     }
 }
 
@@ -192,6 +241,12 @@ impl ObjectImpl for LighthouseSink {
             .set_element_flags(gst::ElementFlags::REQUIRE_CLOCK);
         // `LEAD` is the allowance for slow processing.
         self.obj().set_processing_deadline(gst::ClockTime::ZERO);
+        // The speakers play in real time, whatever the application would like.
+        self.obj().connect_sync_notify(|sink| sink.set_sync(true));
+    }
+
+    fn dispose(&self) {
+        self.close();
     }
 }
 
@@ -260,11 +315,9 @@ impl ElementImpl for LighthouseSink {
         transition: gst::StateChange,
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         match transition {
-            gst::StateChange::NullToReady => self.open()?,
+            gst::StateChange::NullToReady => self.open_if_needed()?,
             gst::StateChange::ReadyToPaused => {
-                if self.state.lock().unwrap().is_outdated {
-                    self.open()?;
-                }
+                self.open_if_needed()?;
                 self.claim_latency();
             }
             gst::StateChange::PausedToPlaying => {
@@ -283,7 +336,7 @@ impl ElementImpl for LighthouseSink {
                 self.flush();
                 self.with_broadcast(|broadcast| broadcast.progress.take_all_messages());
             }
-            gst::StateChange::ReadyToNull => self.close(),
+            gst::StateChange::ReadyToNull => self.close_with_pipeline(),
             _ => {}
         }
         Ok(success)
@@ -334,7 +387,7 @@ impl BaseSinkImpl for LighthouseSink {
         let chunk = chunk.map_err(|why| why.report(sink.upcast_ref()))?;
         // The base class has waited already, if the buffer has a timestamp.
         if let Some(stamp) = chunk.stamp.filter(|_| segment.zip(buffer.pts()).is_none()) {
-            sink.wait(clock_time(Span::from_nanos(stamp.time))).0?;
+            base_sink::wait(sink.upcast_ref(), Span::from_nanos(stamp.time))?;
         }
         let duration = (!knows_duration).then(|| sink.sink_pad().peer_query_duration());
         let zero = self.pipeline_zero();
@@ -356,6 +409,17 @@ impl BaseSinkImpl for LighthouseSink {
                     .cloned()
                     .unwrap_or_default();
                 self.with_broadcast(|broadcast| broadcast.progress.begin_track(segment));
+            }
+            gst::EventView::Gap(gap) => {
+                let (start, duration) = gap.get();
+                let segment: Option<Segment> = self.obj().segment().downcast().ok();
+                let end = start.saturating_add(duration.unwrap_or_default());
+                let end = segment.and_then(|segment| element::running_time(&segment, end));
+                self.with_broadcast(|broadcast| broadcast.expect_gap(end.map(Span::from_nanos)));
+                let has_waited = self.parent_event(event);
+                let zero = self.pipeline_zero();
+                self.with_broadcast(|broadcast| has_waited.then(|| broadcast.play(zero)));
+                return has_waited;
             }
             // A buffer may slip in between the two.
             gst::EventView::FlushStart(_) | gst::EventView::FlushStop(_) => self.flush(),

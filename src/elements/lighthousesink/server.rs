@@ -26,6 +26,9 @@ pub static CAT: Lazy<gst::DebugCategory> =
 
 /// With port 0, so many free ports are tried for one whose neighbour is free too.
 const PORT_ATTEMPTS: u32 = 20;
+/// A given port may still belong to a sink whose pipeline has only just ended.
+const BUSY_ATTEMPTS: u32 = 4;
+const BUSY_PAUSE: Span = Span::from_millis(100);
 /// How often the stream is checked for failures and late audio.
 const REVIEW: Span = Span::from_millis(500);
 /// Reviews in a row with late audio before the user is warned.
@@ -56,14 +59,16 @@ impl Server {
     /// has no offer.
     pub fn open(element: &gst::Element, settings: &Settings) -> Result<Self, Error> {
         settings.group.checked()?;
-        let attempts = if settings.group.port == 0 {
-            PORT_ATTEMPTS
-        } else {
-            1
+        let (attempts, pause) = match settings.group.port {
+            0 => (PORT_ATTEMPTS, Span::ZERO),
+            _ => (BUSY_ATTEMPTS, BUSY_PAUSE),
         };
         let mut opened = Self::try_to_open(element, settings);
         for _ in 1..attempts {
-            opened = opened.or_else(|_| Self::try_to_open(element, settings));
+            opened = opened.or_else(|_| {
+                std::thread::sleep(pause.to_duration());
+                Self::try_to_open(element, settings)
+            });
         }
         opened
     }
@@ -292,7 +297,8 @@ impl Review {
         if self.late_reviews == LATE_REVIEWS {
             announce::warn(
                 element,
-                "Audio comes too late and is dropped: upstream is too slow, or the pipeline's latency was set too low",
+                "Audio comes too late and is dropped: upstream is too slow, or the pipeline's latency was set too low. \
+                 After a tee, each other branch needs a queue that holds a second more than live-latency",
             );
         }
         match stream.sender.check() {

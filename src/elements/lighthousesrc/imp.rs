@@ -10,6 +10,7 @@ use crate::dsp::pcm;
 use crate::elements::common::announce;
 use crate::elements::common::element::{self, AUTHOR};
 use crate::elements::common::group_settings::{self, Error, Settings};
+use crate::elements::common::input::Segment;
 use crate::elements::common::speaker::{Microphone, Speaker};
 use crate::group::keeper::{self, TimeSource};
 use crate::node::events::Event;
@@ -21,6 +22,7 @@ static CAT: Lazy<gst::DebugCategory> =
 
 /// One buffer, as a source that captures would say.
 const LATENCY: gst::ClockTime = gst::ClockTime::from_mseconds(20);
+const USUAL_RATE: i32 = 48_000;
 
 pub struct LighthouseSrc {
     settings: Mutex<Settings>,
@@ -60,10 +62,41 @@ impl LighthouseSrc {
         self.unsubscribe();
         let output = &self.speaker.output;
         if output.state().is_live.is_none() {
-            return output.pad.push_event(event);
+            // The sink may have to preroll on it, which the caller must not wait for.
+            let element = self.obj().downgrade();
+            let end = move || {
+                if let Some(element) = element.upgrade() {
+                    let pad = &element.imp().speaker.output.pad;
+                    element.imp().announce_empty_stream();
+                    pad.push_event(event.clone());
+                    // It fails only if the task is gone already.
+                    let _ = pad.pause_task();
+                }
+            };
+            return output.pad.start_task(end).is_ok();
         }
         output.change(|state| state.end = Some(event));
         true
+    }
+
+    /// Downstream cannot end a stream that has not begun.
+    fn announce_empty_stream(&self) {
+        let output = &self.speaker.output;
+        if output.pad.has_current_caps() || !output.pad.is_active() {
+            return;
+        }
+        let wanted = gst_audio::AudioCapsBuilder::new_interleaved()
+            .format(gst_audio::AUDIO_FORMAT_F32)
+            .rate(USUAL_RATE)
+            .channels(CHANNELS as i32);
+        let id = output.pad.create_stream_id(&*self.obj(), None);
+        output.pad.push_event(gst::event::StreamStart::new(&id));
+        if let Some(caps) = output.negotiate(&wanted.build()) {
+            output.pad.push_event(gst::event::Caps::new(&caps));
+        }
+        output
+            .pad
+            .push_event(gst::event::Segment::new(&Segment::new()));
     }
 
     fn src_event(&self, event: &gst::Event) -> bool {

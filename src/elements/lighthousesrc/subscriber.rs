@@ -196,11 +196,11 @@ impl Subscriber {
                 .unwrap()
                 .stamped_chunk(&buffer, Some(&Segment::new()));
             let mut state = output.state();
-            let is_wanted = state.playing && state.stopped.is_none() && state.end.is_none();
+            let is_wanted = state.stopped.is_none() && state.end.is_none();
             if let Some((mixer, chunk)) = state.mixer.as_mut().zip(chunk.ok()).filter(|_| is_wanted)
             {
                 mixer.writer.accept(chunk, mixer.horizon);
-                // The ring fills only if downstream has stopped taking audio.
+                // The ring fills only in a pause, or if downstream has stopped taking audio.
                 if !mixer.writer.pump(mixer.format.buffer) {
                     mixer.flush();
                 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use gst_base::BaseSink;
 
 use super::playback::{CAT, Playback, State};
+use super::presence::{News, Presence};
 use super::session::{Session, Wish};
 use crate::device::{self, absent::Absent};
 use crate::playout::device::{Device, Fault};
@@ -14,32 +15,6 @@ use crate::timing::Span;
 
 /// From one attempt at a lost device to the next. Whatever is more urgent wakes the thread.
 const ROUND: Span = Span::from_millis(500);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Presence {
-    #[default]
-    Open,
-    /// It was let go of, because there is nothing to play.
-    Idle,
-    Lost,
-}
-
-impl Presence {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Open => "open",
-            Self::Idle => "idle",
-            Self::Lost => "lost",
-        }
-    }
-}
-
-/// A change that the application is yet to be told of.
-pub struct News {
-    pub presence: Presence,
-    /// What happened to the device, as the rest of a sentence.
-    pub cause: Option<String>,
-}
 
 pub struct Custodian {
     playback: Arc<Playback>,
@@ -134,7 +109,10 @@ impl Custodian {
                 state.presence = Presence::Open;
                 state.transport.last_start = monotonic::now();
                 if !was_renewing {
-                    state.news.push(News::quiet(Presence::Open));
+                    state.news.push(News {
+                        presence: Presence::Open,
+                        cause: None,
+                    });
                 }
                 absent
             }
@@ -148,12 +126,5 @@ impl Custodian {
         });
         drop(spare);
         self.playback.supervisor.wake();
-    }
-}
-
-impl News {
-    fn quiet(presence: Presence) -> Self {
-        let cause = None;
-        Self { presence, cause }
     }
 }

@@ -8,15 +8,16 @@ use gst_base::prelude::*;
 use once_cell::sync::Lazy;
 
 use super::channel::{Channel, Child};
+use super::custodian::Custodian;
 use super::playback::{CAT, Playback};
 use super::properties::{self, Settings};
 use super::pull::Puller;
 use super::render::Renderer;
 use super::supervisor::Supervisor;
 use super::{caps, raw};
-use crate::elements::common::audio;
 use crate::elements::common::element::{self, AUTHOR, checked, guarded};
 use crate::elements::common::input::Input;
+use crate::elements::common::{audio, base_sink};
 use crate::playout::device::FULL_RATE;
 
 pub struct SyncAudioSink {
@@ -51,6 +52,16 @@ impl SyncAudioSink {
         self.playback.supervisor.start("syncaudio-watch", move || {
             let sink = sink.upgrade()?;
             guarded(&sink, || supervisor.round(&sink))
+        })
+    }
+
+    /// It ends when the device is closed.
+    fn start_custodian(&self) -> std::io::Result<()> {
+        let sink = self.base().downgrade();
+        let mut custodian = Custodian::new(self.playback.clone());
+        self.playback.custodian.start("syncaudio-open", move || {
+            let sink = sink.upgrade()?;
+            guarded(&sink, || custodian.round(&sink))
         })
     }
 
@@ -120,7 +131,7 @@ impl ObjectSubclass for SyncAudioSink {
     fn class_init(class: &mut Self::Class) {
         raw::install_ring::<Self>(class);
         raw::install_preroll::<Self>(class);
-        element::remove_prepare::<Self>(class);
+        base_sink::remove_prepare::<Self>(class);
     }
 }
 
@@ -317,6 +328,9 @@ impl ElementImpl for SyncAudioSink {
             _ => {}
         }
         let result = self.parent_change_state(transition);
+        if transition == gst::StateChange::NullToReady && result.is_ok() {
+            self.start_custodian().map_err(|_| gst::StateChangeError)?;
+        }
         if transition.next() <= gst::State::Ready
             || (transition == gst::StateChange::ReadyToPaused && result.is_err())
         {

@@ -13,6 +13,7 @@ mod custodian;
 mod head_start;
 mod imp;
 mod playback;
+mod presence;
 mod properties;
 mod pull;
 mod raw;

@@ -3,7 +3,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Condvar, Mutex, MutexGuard};
 
 use gst::prelude::*;
 use gst_base::BaseSink;
@@ -12,13 +12,13 @@ use once_cell::sync::Lazy;
 
 use super::caps;
 use super::channel::Child;
-use super::custodian::{Custodian, News, Presence};
+use super::presence::{News, Presence};
 use super::properties::Settings;
 use super::session::{Session, Sizes, Wish};
 use super::transport::Transport;
 use crate::device::{self, absent::Absent};
 use crate::dsp::sinc;
-use crate::elements::common::element::{self, clock_time, guarded, instant, span};
+use crate::elements::common::element::{self, clock_time, instant, span};
 use crate::elements::common::input::{Route, Segment};
 use crate::elements::common::line_clock::LineClock;
 use crate::playout::device::{Device, Fault};
@@ -29,6 +29,9 @@ use crate::timing::{LocalTime, Span, nanoseconds};
 
 pub static CAT: Lazy<gst::DebugCategory> =
     Lazy::new(|| element::debug_category("syncaudiosink", "Exact audio sink"));
+
+/// Longer than the custodian takes from one look at the ring to the next.
+const LEAST_IDLE: Span = Span::SECOND;
 
 #[derive(Default)]
 pub struct State {
@@ -102,14 +105,13 @@ impl State {
 
     /// Whether there is sound in the ring, or was within `idle_timeout`.
     pub fn needs_device(&mut self, idle_timeout: u64) -> bool {
-        let is_unheard = |session: &Session| {
-            session.report().finished.max(self.transport.flushed) < self.sound_end
-        };
+        let is_unheard =
+            |session: &Session| session.writer.taken().max(self.transport.flushed) < self.sound_end;
         if self.session.as_ref().is_some_and(is_unheard) {
             self.last_sound = monotonic::now();
         }
-        let silence = (monotonic::now() - self.last_sound).nanos() as u64;
-        idle_timeout == 0 || silence < idle_timeout
+        let silence = monotonic::now() - self.last_sound - self.transport.device_latency;
+        idle_timeout == 0 || silence < LEAST_IDLE || (silence.nanos() as u64) < idle_timeout
     }
 
     pub fn lose_device(&mut self, why: &io::Error) {
@@ -206,17 +208,9 @@ impl Playback {
         self.settings.lock().unwrap().reconnect
     }
 
-    pub fn open(self: &Arc<Self>, sink: &BaseSink) -> bool {
+    pub fn open(&self, sink: &BaseSink) -> bool {
         let name = self.settings.lock().unwrap().device.clone();
-        let opened = self.open_device(sink, &name).and_then(|()| {
-            let mut custodian = Custodian::new(self.clone());
-            let sink = sink.downgrade();
-            self.custodian.start("syncaudio-open", move || {
-                let sink = sink.upgrade()?;
-                guarded(&sink, || custodian.round(&sink))
-            })
-        });
-        let Err(error) = opened else {
+        let Err(error) = self.open_device(sink, &name) else {
             return true;
         };
         let (code, advice) = match error.kind() {

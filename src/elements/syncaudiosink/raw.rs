@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use gst::glib::translate::{
-    Borrowed, FromGlib, IntoGlib, ToGlibPtr, from_glib, from_glib_borrow, try_from_glib,
+    Borrowed, FromGlib, IntoGlib, ToGlibPtr, from_glib_borrow, try_from_glib,
 };
 use gst::glib::{self, ffi::gboolean};
 use gst::prelude::*;
@@ -68,7 +68,7 @@ unsafe impl IsSubclassable<RingImp> for AudioRingBuffer {
 /// `ring` must be a [`Ring`] whose lock is held, as it is in its own functions.
 unsafe fn with_sink(
     ring: *mut GstAudioRingBuffer,
-    call: impl FnOnce(&Arc<Playback>, &gst_base::BaseSink) -> bool,
+    call: impl FnOnce(&Playback, &gst_base::BaseSink) -> bool,
 ) -> gboolean {
     // SAFETY: only `create_ringbuffer` makes a ring, and its parent outlives these calls.
     let (ring, parent): (Borrowed<AudioRingBuffer>, Borrowed<gst::Object>) = unsafe {
@@ -92,12 +92,12 @@ unsafe extern "C" fn open_device(ring: *mut GstAudioRingBuffer) -> gboolean {
 
 unsafe extern "C" fn close_device(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, |playback, sink| playback.close(sink)) }
+    unsafe { with_sink(ring, Playback::close) }
 }
 
 unsafe extern "C" fn release(ring: *mut GstAudioRingBuffer) -> gboolean {
     // SAFETY: called by the ring's base class.
-    unsafe { with_sink(ring, |playback, sink| playback.release(sink)) }
+    unsafe { with_sink(ring, Playback::release) }
 }
 
 unsafe extern "C" fn acquire(
@@ -219,17 +219,4 @@ impl PushHandlers {
         // SAFETY: as above; the function takes over the reference to the buffer.
         unsafe { try_from_glib(chain((*raw).sinkpad, raw.cast(), buffer.to_glib_full())) }
     }
-}
-
-/// Completes a pending preroll and waits for PLAYING. The preroll lock must be held, as it is
-/// while a buffer or a serialised event is handled.
-pub fn preroll(sink: &gst_base::BaseSink) -> Result<gst::FlowSuccess, gst::FlowError> {
-    // SAFETY: the object to preroll on may be null.
-    let flow: gst::FlowReturn = unsafe {
-        from_glib(gst_base::ffi::gst_base_sink_do_preroll(
-            sink.as_ptr(),
-            std::ptr::null_mut(),
-        ))
-    };
-    flow.into_result()
 }

@@ -6,11 +6,11 @@ use gst::prelude::*;
 use gst_audio::prelude::*;
 use gst_base::BaseSink;
 
-use super::custodian::Presence;
 use super::head_start::{self, HeadStart};
 use super::playback::{Playback, State, sync_clock};
-use super::raw;
+use super::presence::Presence;
 use super::session::Session;
+use crate::elements::common::base_sink;
 use crate::elements::common::controlled::active_binding;
 use crate::elements::common::element::{self, instant, signed, span};
 use crate::elements::common::input::{Input, Segment, Target, Timeline};
@@ -171,7 +171,7 @@ impl Renderer {
 
     /// Prerolls on a gap, and lets upstream get no further ahead than audio would.
     pub fn pass_gap(&self, sink: &BaseSink, gap: &gst::event::Gap) -> Flow {
-        raw::preroll(sink)?;
+        base_sink::preroll(sink)?;
         let (start, duration) = gap.get();
         let mut state = self.playback.state();
         let running = |time: gst::ClockTime| element::running_time(state.segment.as_ref()?, time);
@@ -251,7 +251,7 @@ impl Renderer {
             } else {
                 // An event can come while PAUSED, and the state change must not wait for it.
                 drop(state);
-                raw::preroll(sink)?;
+                base_sink::preroll(sink)?;
                 self.nap(self.playback.state());
             }
         }

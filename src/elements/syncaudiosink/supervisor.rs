@@ -8,8 +8,8 @@ use gst_base::BaseSink;
 use gst_base::prelude::*;
 
 use super::channel::Channel;
-use super::custodian::News;
 use super::playback::{CAT, Playback};
+use super::presence::News;
 use super::session::Session;
 use crate::elements::common::clock_watch::ClockWatch;
 use crate::elements::common::element::{clock_time, span};

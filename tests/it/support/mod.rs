@@ -3,6 +3,8 @@
 pub mod island;
 pub mod log;
 pub mod music;
+#[cfg(all(feature = "cli", feature = "pipewire"))]
+pub mod pipewire_server;
 #[cfg(feature = "cli")]
 pub mod program;
 pub mod programme;

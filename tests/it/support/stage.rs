@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use gstaudiosync::device::sim::card::{Card, Model};
+use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::device::{Device, Fault, Format};
 use gstaudiosync::playout::{
     self, Chunk, Engine, Exchange, Report, Schedule, Stamp, Timebase, Writer,
@@ -46,6 +47,8 @@ pub struct Stage {
     pub card: Card,
     pub format: Format,
     pub hertz: f64,
+    /// Of the audio, which may not be the card's.
+    pub source_rate: u32,
     /// The pipeline's clock at a time; `None` for the card's own.
     pub clock: Option<Box<dyn FnMut(f64) -> f64>>,
     /// A buffer's timestamp from the exact time of its first frame; `None` loses the buffer.
@@ -58,6 +61,7 @@ pub struct Stage {
     tracker: ClockTracker,
     next_clock_reading: f64,
     next_frame: u64,
+    random: Random,
 }
 
 impl Stage {
@@ -92,6 +96,7 @@ impl Stage {
             card,
             format,
             hertz: 5.0,
+            source_rate: rate,
             clock: Some(Box::new(|now| now)),
             stamp: Box::new(Some),
             stalled: false,
@@ -102,6 +107,7 @@ impl Stage {
             tracker: ClockTracker::default(),
             next_clock_reading: 0.0,
             next_frame: 0,
+            random: Random::new(1),
         }
         .started()
     }
@@ -128,15 +134,13 @@ impl Stage {
     }
 
     pub fn source_frame(&self, frame: u64) -> [f64; 2] {
-        let phase = TAU * (self.hertz * frame as f64 / self.format.rate as f64).fract();
+        let phase = TAU * (self.hertz * frame as f64 / self.source_rate as f64).fract();
         [phase.sin(), phase.cos()].map(|x| (0.5 * x) as f32 as f64)
     }
 
     fn feed(&mut self) {
-        let (rate, zero) = (
-            self.format.rate,
-            self.exchange.schedule.lock().unwrap().zero,
-        );
+        let rate = self.source_rate;
+        let zero = self.exchange.schedule.lock().unwrap().zero;
         while self.writer.pump(20 * self.format.period) && !self.stalled {
             let frames = self.next_frame..self.next_frame + BUFFER as u64;
             self.next_frame = frames.end;
@@ -163,15 +167,14 @@ impl Stage {
     pub fn try_run_until(&mut self, end: f64) -> Result<(), Fault> {
         while self.now < end {
             self.card.state().now = Some(self.now);
-            if let Some(clock) = self
-                .clock
-                .as_mut()
-                .filter(|_| self.now >= self.next_clock_reading)
+            while let Some(clock) = self.clock.as_mut()
+                && self.now >= self.next_clock_reading
             {
-                let now = LocalTime::from_seconds(self.now);
+                let now = LocalTime::from_seconds(self.next_clock_reading);
                 self.tracker
-                    .update(now, DATE + Span::from_seconds(clock(self.now)), now);
-                self.next_clock_reading = self.now + self.tracker.pause().seconds();
+                    .update(now, DATE + Span::from_seconds(clock(now.seconds())), now);
+                self.next_clock_reading +=
+                    self.tracker.pause().seconds() + self.random.between(50e-6, 90e-6);
                 self.schedule(|schedule| {
                     schedule.timebase = Timebase::Other(self.tracker.estimate())
                 });

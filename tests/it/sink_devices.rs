@@ -1,0 +1,136 @@
+//! `syncaudiosink` on devices that take one format, go away, or are not needed.
+
+use gst::prelude::*;
+use gstaudiosync::device::sim::card::Model;
+use gstaudiosync::playout::device::Fault;
+
+use crate::support::speaker::*;
+use crate::support::{MS, gst_launch, launch, run, wait_until};
+
+const UNPLUGGED: Option<Fault> = Some(Fault::Failed(libc::ENODEV));
+
+fn only_48_khz() -> Speaker {
+    Speaker::like(Model {
+        ppm: 100.0,
+        only_rate: Some(48_000),
+        ..Model::default()
+    })
+}
+
+fn wait_for_state(pipeline: &gst::Pipeline, state: &str) {
+    let is_it = |message: &gst::Message| {
+        message.has_name("syncaudiosink-device")
+            && message.structure().unwrap().get("state") == Ok(state)
+    };
+    while !is_it(&next_message(pipeline, gst::MessageType::Element)) {}
+}
+
+/// Asserts that three ticks are on time, from half a second after now.
+#[track_caller]
+fn assert_plays_on(speaker: &Speaker, base: i64) {
+    let first = base + ((system_time() - base) / (100 * MS) + 8) * 100 * MS;
+    wait_for_time(first + 300 * MS);
+    assert_stretch(&speaker.ticks(), first, 3);
+}
+
+#[test]
+fn a_rate_that_the_device_lacks_is_converted_in_the_sink() {
+    for rate in [44_100, 96_000] {
+        let speaker = only_48_khz();
+        let source = format!("{TICKS} duration=500000000 ! audio/x-raw,rate={rate}");
+        let base = play(&launch(&format!("{source} ! {}", speaker.sink())));
+        assert_ticks(&speaker.ticks(), base, 5);
+    }
+}
+
+#[test]
+fn stereo_plays_on_the_first_two_of_ten_channels() {
+    let folder = tempfile::tempdir().unwrap();
+    let speaker = Speaker::like(Model {
+        only_channels: Some(10),
+        ..Model::default()
+    });
+    let file = raw_file(
+        &folder,
+        bytemuck::cast_slice(&[0.25f32, 0.5].repeat(100)),
+        "F32LE",
+        2,
+    );
+    run(&launch(&format!("{file} ! {}", speaker.sink()))).unwrap();
+    assert_eq!(
+        [speaker.sound(0), speaker.sound(1)],
+        [[0.25; 100], [0.5; 100]]
+    );
+    assert!((2..10).all(|channel| speaker.sound(channel).is_empty()));
+}
+
+#[test]
+fn it_keeps_time_while_its_device_is_missing_or_unplugged() {
+    let speaker = only_48_khz();
+    speaker.card.state().fault = UNPLUGGED;
+    let pipeline = launch(&format!(
+        "{TICKS} ! audio/x-raw,rate=44100 ! {} reconnect=true",
+        speaker.sink()
+    ));
+    let base = start(&pipeline);
+    for cause in ["cannot be opened", "was unplugged"] {
+        assert!(next_warning(&pipeline).contains(cause));
+        let position = pipeline.query_position::<gst::ClockTime>();
+        wait_until("the position moves on", || {
+            pipeline.query_position() > position
+        });
+        speaker.card.state().fault = None;
+        wait_for_state(&pipeline, "open");
+        assert_plays_on(&speaker, base);
+        speaker.card.state().fault = UNPLUGGED;
+    }
+    settle(&pipeline, gst::State::Null);
+
+    let misspelt = launch("drifttestsrc ! syncaudiosink reconnect=true device=no-such-card");
+    assert!(run(&misspelt).unwrap_err().contains("'no-such-card'"));
+}
+
+#[test]
+fn it_lets_go_of_the_device_in_silence_and_is_on_time_when_sound_returns() {
+    let speaker = Speaker::new(100.0);
+    let pipeline = launch(&format!(
+        "{TICKS} name=source level=0 ! {} idle-timeout=1",
+        speaker.sink()
+    ));
+    let base = start(&pipeline);
+    wait_for_state(&pipeline, "idle");
+    assert!(speaker.card.open().is_ok());
+    pipeline
+        .by_name("source")
+        .unwrap()
+        .set_property("level", 0.8);
+    wait_for_state(&pipeline, "open");
+    assert_plays_on(&speaker, base);
+    settle(&pipeline, gst::State::Null);
+}
+
+#[test]
+fn alsa_is_not_left_to_resample_and_a_card_of_iec958_frames_names_the_way() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("asound.conf");
+    let devices = "pcm.fixed { type plug slave { pcm { type null } rate 48000 } }
+        pcm.frames { type iec958 slave { pcm { type null } format S32_LE } }";
+    std::fs::write(&config, devices).unwrap();
+    let output = |device: &str| {
+        let line = format!(
+            "drifttestsrc duration=1000000 ! audio/x-raw,rate=44100 ! syncaudiosink device={device}"
+        );
+        let mut command = gst_launch(&line, folder.path());
+        command
+            .env("ALSA_CONFIG_PATH", &config)
+            .env("GST_DEBUG", "syncaudiosink:4");
+        String::from_utf8(command.output().unwrap().stderr).unwrap()
+    };
+    let log = output("fixed");
+    assert!(log.contains("rate: 48000"), "{log}");
+    let log = output("frames");
+    assert!(
+        log.contains("only IEC958 frames, which the device hdmi:0 makes"),
+        "{log}"
+    );
+}
