@@ -1,7 +1,8 @@
 //! Where a sound card is in its stream, from the positions that it reports.
 
 use super::line::Estimate;
-use super::time::{LocalTime, Span};
+use super::pointer::{Interrupts, Method, Pointer, Sighting};
+use super::time::LocalTime;
 use super::tracker::Tracker;
 
 /// Readings and movements to watch before the size of the card's steps is judged.
@@ -9,12 +10,9 @@ const PROBE_READINGS: u32 = 24;
 const PROBE_MOVES: u32 = 3;
 /// Frames that must pass for a card that has not moved to count as coarse.
 const STALL_FRAMES: f64 = 3.0;
-/// Another program's requests can move the pointer too, so it is watched for this long at least.
-const PROBE_TIME: Span = Span::from_millis(15);
-const POINTER_MEMORY: u32 = 256;
-/// A position that goes on at this share of its speed while the pointer stands is an estimate.
-const COUNTING_ON: f64 = 0.15;
 const SETTLING_READINGS: u32 = 16;
+/// Seconds. In smaller steps, the readings themselves are exact enough.
+const COARSE: f64 = 2e-3;
 const SETTLING_POINTS: u32 = 3;
 /// A card whose place is less sure than this many seconds is read thickly, so many times at most.
 const VAGUE: f64 = 1e-6;
@@ -84,77 +82,13 @@ pub enum Dating {
     Unknown,
 }
 
-/// How a kernel driver's pointer moves.
-#[derive(Clone, Debug, Default)]
-struct Pointer {
-    first_move: Option<LocalTime>,
-    last: Option<Sighting>,
-    moves: u32,
-    moves_on_request: u32,
-    /// Seconds and frames that passed between readings while the pointer stood.
-    standing_seconds: f64,
-    standing_frames: f64,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Sighting {
-    time: LocalTime,
-    position: i64,
-    moved: LocalTime,
-}
-
-impl Pointer {
-    fn note(&mut self, seen: Sighting, on_request: bool) {
-        let Some(last) = self.last.replace(seen) else {
-            return;
-        };
-        if seen.moved == last.moved {
-            self.standing_seconds += (seen.time - last.time).seconds();
-            self.standing_frames += seen.position as f64 - last.position as f64;
-            return;
-        }
-        self.first_move.get_or_insert(seen.moved);
-        self.moves += 1;
-        self.moves_on_request += u32::from(on_request);
-        if self.moves == POINTER_MEMORY {
-            self.moves /= 2;
-            self.moves_on_request /= 2;
-        }
-    }
-
-    /// `None` while it is too early to say.
-    ///
-    /// Where only an interrupt moves the pointer, its time is the very instant of that position. But
-    /// some drivers, like USB's, count on from there as time passes.
-    fn method(&self, so_far: Option<Method>, rate: f64) -> Option<Method> {
-        let counts_on = self.standing_frames > COUNTING_ON * self.standing_seconds * rate;
-        let allowed = if so_far == Some(Method::Points) {
-            2 * self.moves / 5
-        } else {
-            self.moves / 8
-        };
-        if counts_on || self.moves_on_request > allowed {
-            return Some(Method::Steps);
-        }
-        let watched = self.last?.moved - self.first_move?;
-        (self.moves >= PROBE_MOVES && watched >= PROBE_TIME).then_some(Method::Points)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Method {
-    /// Each reading says within which step the card is.
-    Steps,
-    /// Each reading says when it was at a position.
-    Points,
-}
-
 /// Gives the seconds of audio that a card has played as a function of the time.
 #[derive(Clone, Debug)]
 pub struct CardTracker {
     rate: f64,
     granularity: Granularity,
     pointer: Pointer,
+    interrupts: Interrupts,
     method: Option<Method>,
     step: u64,
     tracker: Tracker,
@@ -166,6 +100,7 @@ impl CardTracker {
             rate: rate.into(),
             granularity: Granularity::default(),
             pointer: Pointer::default(),
+            interrupts: Interrupts::default(),
             method: None,
             step: 0,
             tracker: Tracker::new(),
@@ -175,12 +110,14 @@ impl CardTracker {
     /// The card starts counting anew.
     pub fn restart(&mut self) {
         self.granularity.last = None;
-        self.pointer.last = None;
+        self.pointer.restart();
+        self.interrupts = Interrupts::default();
         self.tracker.restart();
     }
 
     /// Takes in that the card reported `position` frames as played, at `time`.
     pub fn update(&mut self, time: LocalTime, position: i64, dating: Dating) {
+        let played = position as f64 / self.rate;
         let (method, instant) = match dating {
             Dating::Asked => (Some(Method::Steps), time),
             Dating::Exact => (Some(Method::Points), time),
@@ -191,7 +128,10 @@ impl CardTracker {
                     position,
                     moved,
                 };
-                self.pointer.note(seen, on_request);
+                if self.pointer.note(seen, on_request) && self.is_coarse() {
+                    self.interrupts
+                        .note(moved, played, &self.tracker.estimate().line);
+                }
                 (self.pointer.method(self.method, self.rate), moved)
             }
         };
@@ -199,12 +139,19 @@ impl CardTracker {
             self.tracker = Tracker::new();
         }
         self.granularity.note(time, position, self.rate);
-        let played = position as f64 / self.rate;
         match method {
             Some(Method::Steps) => self.update_within_step(time, played),
             Some(Method::Points) => self.tracker.update(instant.seconds(), played, 0.0),
             None => {}
         }
+    }
+
+    fn step_length(&self) -> f64 {
+        self.step as f64 / self.rate
+    }
+
+    fn is_coarse(&self) -> bool {
+        self.method == Some(Method::Steps) && self.step_length() >= COARSE
     }
 
     fn update_within_step(&mut self, time: LocalTime, played: f64) {
@@ -216,7 +163,7 @@ impl CardTracker {
             self.tracker.restart();
         }
         self.step = step;
-        let width = step as f64 / self.rate;
+        let width = self.step_length();
         self.tracker
             .update(time.seconds(), played + width / 2.0, width);
     }
@@ -242,6 +189,13 @@ impl CardTracker {
             Method::Steps => SETTLING_READINGS,
             Method::Points => SETTLING_POINTS,
         };
-        (self.tracker.readings() >= needed).then(|| self.tracker.estimate())
+        let own = (self.tracker.readings() >= needed).then(|| self.tracker.estimate())?;
+        let is_better = |other: &Estimate| {
+            let apart = (other.line.at(own.line.x) - own.line.y).abs();
+            self.is_coarse()
+                && other.uncertainty < own.uncertainty
+                && apart < self.step_length() / 4.0
+        };
+        Some(self.interrupts.estimate().filter(is_better).unwrap_or(own))
     }
 }

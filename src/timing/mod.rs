@@ -5,6 +5,7 @@ mod clock;
 mod follower;
 mod line;
 mod network;
+mod pointer;
 mod time;
 mod tracker;
 

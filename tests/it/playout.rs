@@ -96,6 +96,7 @@ fn each_kind_of_kernel_driver_is_on_time() {
         (Driver::Batch, 48, 2.0, -100.0),
         (Driver::Interpolating, 480, 5.0, -100.0),
         (Driver::Interpolating, 96, 5.0, -100.0),
+        (Driver::Mixed, 240, 5.0, -100.0),
         (Driver::Looking, 1, 5.0, -100.0),
         (Driver::Looking, 48, 100.0, -80.0),
     ] {

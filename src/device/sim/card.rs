@@ -31,6 +31,8 @@ pub enum Driver {
     Batch,
     /// The same, and it counts on from there as time passes.
     Interpolating,
+    /// By one that has an interrupt at every fourth step, and otherwise looks when it is asked.
+    Mixed,
 }
 
 /// What a card is like. Times are in seconds.
@@ -368,7 +370,8 @@ impl Device for OpenCard {
         };
         let (dating, counted_on) = match model.driver {
             Driver::Plugin => (Dating::Asked, 0),
-            Driver::Looking => (stamped(state.seen_at), 0),
+            Driver::Mixed if position.is_multiple_of(4 * model.granule) => (stamped(interrupt), 0),
+            Driver::Looking | Driver::Mixed => (stamped(state.seen_at), 0),
             Driver::Batch => (stamped(interrupt), 0),
             Driver::Interpolating => (stamped(interrupt), count - position),
         };
