@@ -13,7 +13,6 @@ const STALL_FRAMES: f64 = 3.0;
 const SETTLING_READINGS: u32 = 16;
 /// Seconds. In smaller steps, the readings themselves are exact enough.
 const COARSE: f64 = 2e-3;
-const SETTLING_POINTS: u32 = 3;
 /// A card whose place is less sure than this many seconds is read thickly, so many times at most.
 const VAGUE: f64 = 1e-6;
 const NOISY_READINGS: u32 = 15_000;
@@ -187,7 +186,7 @@ impl CardTracker {
     pub fn estimate(&self) -> Option<Estimate> {
         let needed = match self.method? {
             Method::Steps => SETTLING_READINGS,
-            Method::Points => SETTLING_POINTS,
+            Method::Points => 1,
         };
         let own = (self.tracker.readings() >= needed).then(|| self.tracker.estimate())?;
         let is_better = |other: &Estimate| {

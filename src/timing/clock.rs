@@ -191,7 +191,8 @@ impl ClockTracker {
 
     /// `None` until the clock is known, and while it stands still.
     pub fn estimate(&self) -> Option<ClockEstimate> {
-        (self.tracker.readings() >= SETTLING_READINGS).then(|| ClockEstimate {
+        let needed = self.step.map_or(SETTLING_READINGS, |_| 1);
+        (self.tracker.readings() >= needed).then(|| ClockEstimate {
             origin: self.origin,
             since_origin: self.tracker.estimate(),
         })

@@ -80,5 +80,8 @@ fn each_listed_output_plays_and_one_that_is_not_there_is_refused() {
     let player = play(&server, words[0]);
     wait_for_pulses(&server, "hall");
     drop(player);
+    let player = play(&server, "alias");
+    wait_for_pulses(&server, "kitchen");
+    drop(player);
     assert!(!play(&server, "pipewire:NODE=cellar").ends_well());
 }

@@ -91,6 +91,36 @@ fn it_keeps_time_while_its_device_is_missing_or_unplugged() {
 }
 
 #[test]
+fn a_late_device_with_fewer_channels_has_upstream_mix_down() {
+    let speaker = Speaker::like(Model {
+        only_channels: Some(2),
+        ..Model::default()
+    });
+    speaker.card.state().fault = UNPLUGGED;
+    let source = "audiotestsrc ! audio/x-raw,channels=6,channel-mask=(bitmask)0x3f ! audioconvert";
+    let pipeline = launch(&format!(
+        "{source} ! {} name=sink reconnect=true",
+        speaker.sink()
+    ));
+    settle(&pipeline, gst::State::Playing);
+    speaker.card.state().fault = None;
+    let pad = pipeline
+        .by_name("sink")
+        .unwrap()
+        .static_pad("sink")
+        .unwrap();
+    wait_until("the stream is stereo", || {
+        pad.current_caps()
+            .unwrap()
+            .structure(0)
+            .unwrap()
+            .get("channels")
+            == Ok(2)
+    });
+    settle(&pipeline, gst::State::Null);
+}
+
+#[test]
 fn it_lets_go_of_the_device_in_silence_and_is_on_time_when_sound_returns() {
     let speaker = Speaker::new(100.0);
     let pipeline = launch(&format!(

@@ -94,9 +94,39 @@ fn under_another_clock_the_pipeline_starts_far_enough_ahead_to_lose_nothing() {
     ));
     settle(&pipeline, gst::State::Playing);
     let base = base_time(&pipeline);
+    // Otherwise each resume would set the position back.
+    assert_eq!(pipeline.delay(), gst::ClockTime::ZERO);
     stop_at_end(&pipeline);
     assert_ticks_within(&speaker.ticks(), base, 5, 50_000);
-    assert_eq!(pipeline.delay(), gst::ClockTime::ZERO);
+}
+
+#[test]
+fn a_sink_with_a_deeper_device_than_the_clocks_loses_nothing_either() {
+    let speakers = [Speaker::new(0.0), Speaker::new(0.0)];
+    let [a, b] = speakers.each_ref().map(Speaker::sink);
+    run(&launch(&format!(
+        "{TICKS} duration=500000000 ! tee name=t ! queue ! {a} t. ! queue ! {b} provide-clock=false render-delay=400000000"
+    )))
+    .unwrap();
+    assert_eq!(
+        speakers.each_ref().map(|speaker| speaker.ticks().len()),
+        [5, 5]
+    );
+}
+
+#[test]
+fn a_step_within_the_head_start_counts_from_zero() {
+    let speaker = Speaker::new(0.0);
+    let pipeline = launch(&format!(
+        "{TICKS} duration=1000000000 ! {} provide-clock=false ts-offset=-1000000000",
+        speaker.sink()
+    ));
+    settle(&pipeline, gst::State::Playing);
+    settle(&pipeline, gst::State::Paused);
+    assert!(pipeline.send_event(gst::event::Step::new(time(50 * MS), 1.0, true, false)));
+    let done = next_message(&pipeline, gst::MessageType::StepDone);
+    assert_eq!(done.structure().unwrap().get("eos"), Ok(false));
+    settle(&pipeline, gst::State::Null);
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod stream;
 mod target;
 
 use std::io;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use self::queue::Filler;
@@ -15,6 +16,9 @@ pub use self::target::Target;
 use crate::playout::device::{Capabilities, Device, Fault, Format, Setup, Status};
 use crate::system::monotonic;
 use crate::timing::LocalTime;
+
+/// The graph most likely still runs at this, and a wrong guess costs a second connection.
+static LAST_RATE: AtomicU32 = AtomicU32::new(48_000);
 
 pub struct PipeWire {
     target: Target,
@@ -72,8 +76,10 @@ impl Device for PipeWire {
 
     fn configure(&mut self, wanted: &Format) -> io::Result<Setup> {
         // At any rate but the graph's, PipeWire would resample a second time.
-        let format = wanted.at_rate(self.connect(*wanted, wanted.rate)?);
-        if format.rate != wanted.rate {
+        let guess = wanted.at_rate(LAST_RATE.load(Ordering::Relaxed));
+        let format = wanted.at_rate(self.connect(guess, wanted.rate)?);
+        LAST_RATE.store(format.rate, Ordering::Relaxed);
+        if format.rate != guess.rate {
             self.connect(format, wanted.rate)?;
         }
         Ok(Setup::plain(format, "pipewire"))

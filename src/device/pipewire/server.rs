@@ -50,8 +50,15 @@ impl Server {
         let main_loop = MainLoopRc::new(None).map_err(io::Error::other)?;
         let context = ContextRc::new(&main_loop, None).map_err(io::Error::other)?;
         let core = context.connect_rc(remote.map(|name| properties! { "remote.name" => name }));
-        let absent =
-            |_| io::Error::new(io::ErrorKind::ConnectionRefused, "PipeWire is not running");
+        let absent = |_| {
+            let why = match remote {
+                Some(name) => format!(
+                    "there is no PipeWire server '{name}', and an output of that name is pipewire:NODE={name}"
+                ),
+                None => "PipeWire is not running".to_owned(),
+            };
+            io::Error::new(io::ErrorKind::ConnectionRefused, why)
+        };
         Ok(Self {
             core: core.map_err(absent)?,
             main_loop,

@@ -1,10 +1,10 @@
 //! Which device names lead to PipeWire.
 
-use super::server::Server;
+use super::server::{Census, Server};
 use crate::device::alsa::{Alsa, Definition};
 
-/// The ALSA plugin's names for the user's own server, and for its default output.
-const DEFAULTS: [&str; 2] = ["pipewire-0", "-1"];
+/// What the ALSA plugins call the user's own server, and its default output.
+const DEFAULTS: [&str; 5] = ["pipewire-0", "-1", "0", "default", "@DEFAULT_SINK@"];
 
 #[derive(Clone, Debug, Default)]
 pub struct Target {
@@ -31,10 +31,16 @@ impl Target {
                 remote: chosen("server"),
                 node: chosen("playback_node"),
             }),
-            "pulse" if chosen("server").is_none() && pulse_is_pipewire(name) => Some(Self {
-                remote: None,
-                node: chosen("device").or_else(|| std::env::var("PULSE_SINK").ok()),
-            }),
+            "pulse" if chosen("server").is_none() => {
+                let outputs = pipewire_behind_pulse(name)?.outputs;
+                // As with PulseAudio, this is only a wish.
+                let wished = std::env::var("PULSE_SINK").ok();
+                let wished = wished.filter(|name| outputs.iter().any(|own| own.is_called(name)));
+                Some(Self {
+                    remote: None,
+                    node: chosen("device").or(wished),
+                })
+            }
             _ => None,
         }
     }
@@ -49,13 +55,13 @@ impl Target {
 }
 
 /// Opens `name` through ALSA's PulseAudio plugin, and looks whether PipeWire then has that client.
-fn pulse_is_pipewire(name: &str) -> bool {
-    let look = || {
-        let server = Server::connect(None).ok()?;
-        let _open = Alsa::open(name).ok()?;
-        let program = std::env::current_exe().ok()?;
-        let client = format!("ALSA plug-in [{}]", program.file_name()?.display());
-        Some(server.census().ok()?.clients.contains(&client))
-    };
-    look().unwrap_or(false)
+fn pipewire_behind_pulse(name: &str) -> Option<Census> {
+    let server = Server::connect(None).ok()?;
+    let _open = Alsa::open(name).ok()?;
+    let program = std::env::current_exe().ok()?;
+    let client = format!("ALSA plug-in [{}]", program.file_name()?.display());
+    server
+        .census()
+        .ok()
+        .filter(|census| census.clients.contains(&client))
 }

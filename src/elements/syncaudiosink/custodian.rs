@@ -3,8 +3,11 @@
 
 use std::sync::Arc;
 
+use gst::prelude::*;
 use gst_base::BaseSink;
+use gst_base::prelude::*;
 
+use super::caps;
 use super::playback::{CAT, Playback, State};
 use super::presence::{News, Presence};
 use super::session::{Session, Wish};
@@ -98,12 +101,15 @@ impl Custodian {
             let setup = wish.set_up(&mut *device)?;
             Ok((device, setup))
         });
+        let is_narrower =
+            (opened.iter()).any(|(_, setup)| setup.format.channels < wish.format.channels);
         let spare = self.playback.change(sink, |state| match opened {
             Ok((device, _)) if running(state).is_none_or(|own| !Arc::ptr_eq(&own, &exchange)) => {
                 Some(device)
             }
             Ok((device, setup)) => {
                 gst::info!(CAT, obj = sink, "The device runs again, with {setup:?}");
+                state.device_caps = Some(caps::from_capabilities(&device.capabilities()));
                 let absent = state.session.as_mut()?.move_to(device, setup);
                 state.reroute();
                 state.presence = Presence::Open;
@@ -125,6 +131,9 @@ impl Custodian {
             }
         });
         drop(spare);
+        if is_narrower {
+            sink.sink_pad().push_event(gst::event::Reconfigure::new());
+        }
         self.playback.supervisor.wake();
     }
 }

@@ -1,5 +1,9 @@
 //! Under a clock that the sink cannot hold, a pipeline that starts "now" would lose what is due
-//! while the device plays out its buffer. So the pipeline is asked to start that much ahead.
+//! while the device plays out its buffer. So the pipeline is asked to start that much ahead, once.
+//!
+//! A resume needs none of this: the device played on for as long at the pause.
+
+use std::sync::Mutex;
 
 use gst::glib::WeakRef;
 use gst::prelude::*;
@@ -10,48 +14,68 @@ use crate::elements::common::element::{clock_time, top_level};
 use crate::elements::common::line_clock::LineClock;
 use crate::timing::Span;
 
+pub const CLOCK_NAME: &str = "GstSyncAudioSinkClock";
 /// For the state change itself, and for learning the clock.
 const MARGIN: Span = Span::from_millis(60);
 
-/// The `delay` that we gave a pipeline. It gets its own back when this is dropped.
-pub struct HeadStart {
+/// A pipeline's own `delay`, and the one that its sinks gave it.
+struct Loan {
     pipeline: WeakRef<gst::Pipeline>,
     own: gst::ClockTime,
     given: gst::ClockTime,
 }
 
-/// The sink's pipeline, if that chooses its own base time by a clock that waits for nobody.
-pub fn hurried_pipeline(sink: &BaseSink) -> Option<gst::Pipeline> {
+static LOANS: Mutex<Vec<Loan>> = Mutex::new(Vec::new());
+
+/// The sink's pipeline, if that is about to start from zero by a clock that does not wait for it.
+pub fn hurried_pipeline(sink: &BaseSink, own_clock: &LineClock) -> Option<gst::Pipeline> {
     let pipeline: gst::Pipeline = top_level(sink.upcast_ref()).downcast().ok()?;
     let clock = pipeline.provide_clock()?;
-    let is_hurried = sink.is_sync() && pipeline.start_time().is_some() && !clock.is::<LineClock>();
-    is_hurried.then_some(pipeline)
+    // A group's element leaves the sink its time.
+    let is_groups = clock.is::<LineClock>() && clock.name() != CLOCK_NAME;
+    let starts = pipeline.start_time() == Some(gst::ClockTime::ZERO);
+    (sink.is_sync() && starts && clock != *own_clock && !is_groups).then_some(pipeline)
 }
 
-impl HeadStart {
-    /// `None` if the pipeline has enough already.
-    pub fn give(pipeline: &gst::Pipeline, need: Span) -> Option<Self> {
-        let own = pipeline.delay();
-        let given = clock_time(need + MARGIN);
-        (own < given).then(|| {
-            pipeline.set_delay(given);
-            Self {
-                pipeline: pipeline.downgrade(),
-                own,
-                given,
-            }
-        })
+pub fn give(pipeline: &gst::Pipeline, need: Span) {
+    let mut loans = LOANS.lock().unwrap();
+    let given = clock_time(need + MARGIN);
+    if pipeline.delay() < given {
+        let own = settle(&mut loans, pipeline);
+        pipeline.set_delay(given);
+        let pipeline = pipeline.downgrade();
+        loans.push(Loan {
+            pipeline,
+            own,
+            given,
+        });
     }
 }
 
-impl Drop for HeadStart {
-    fn drop(&mut self) {
-        if let Some(pipeline) = self
-            .pipeline
-            .upgrade()
-            .filter(|own| own.delay() == self.given)
-        {
-            pipeline.set_delay(self.own);
-        }
+/// Once the pipeline has chosen its base time, or has stopped.
+pub fn take_back(sink: &BaseSink) {
+    if let Ok(pipeline) = top_level(sink.upcast_ref()).downcast::<gst::Pipeline>() {
+        let mut loans = LOANS.lock().unwrap();
+        pipeline.set_delay(settle(&mut loans, &pipeline));
+    }
+}
+
+/// Ends the pipeline's loan, if it has one, and returns the delay that its application wants.
+fn settle(loans: &mut Vec<Loan>, pipeline: &gst::Pipeline) -> gst::ClockTime {
+    let is_over = |loan: &mut Loan| loan.pipeline.upgrade().is_none_or(|own| own == *pipeline);
+    let over = Vec::from_iter(loans.extract_if(.., is_over));
+    let is_in_force = |loan: &&Loan| loan.pipeline == *pipeline && loan.given == pipeline.delay();
+    over.iter()
+        .find(is_in_force)
+        .map_or(pipeline.delay(), |loan| loan.own)
+}
+
+/// Within a head start the running time is below zero, and wraps round. A step would count from there.
+pub fn unwrap_start_time(sink: &BaseSink) {
+    if sink
+        .start_time()
+        .is_some_and(|time| i64::try_from(time.nseconds()).is_err())
+    {
+        sink.set_start_time(gst::ClockTime::ZERO);
     }
 }

@@ -14,7 +14,7 @@ use super::properties::{self, Settings};
 use super::pull::Puller;
 use super::render::Renderer;
 use super::supervisor::Supervisor;
-use super::{caps, raw};
+use super::{caps, head_start, raw};
 use crate::elements::common::element::{self, AUTHOR, checked, guarded};
 use crate::elements::common::input::Input;
 use crate::elements::common::{audio, base_sink};
@@ -262,6 +262,7 @@ impl ElementImpl for SyncAudioSink {
         // The base class tells nobody else that a step begins or ends.
         match message.view() {
             gst::MessageView::StepStart(step) if step.flush() => {
+                head_start::unwrap_start_time(&self.base());
                 self.playback.state().transport.is_stepping = true;
                 self.playback.flush(&self.base());
             }
@@ -316,7 +317,10 @@ impl ElementImpl for SyncAudioSink {
                 self.playback.flush(&self.base());
                 self.start_supervisor().map_err(|_| gst::StateChangeError)?;
             }
-            gst::StateChange::PausedToPlaying => self.set_playing(true),
+            gst::StateChange::PausedToPlaying => {
+                head_start::take_back(&self.base());
+                self.set_playing(true);
+            }
             gst::StateChange::PlayingToPaused => self.set_playing(false),
             gst::StateChange::PausedToReady => {
                 self.post_message(
@@ -337,7 +341,7 @@ impl ElementImpl for SyncAudioSink {
             // It may be in a handler of one of its messages, which may wait for this state change.
             self.playback.supervisor.dismiss();
             *self.renderer.input.lock().unwrap() = None;
-            *self.renderer.head_start.lock().unwrap() = None;
+            head_start::take_back(&self.base());
             self.playback.reset(&self.base());
         }
         result

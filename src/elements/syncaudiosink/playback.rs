@@ -10,12 +10,12 @@ use gst_base::BaseSink;
 use gst_base::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::caps;
 use super::channel::Child;
 use super::presence::{News, Presence};
 use super::properties::Settings;
 use super::session::{Session, Sizes, Wish};
 use super::transport::Transport;
+use super::{caps, head_start};
 use crate::device::{self, absent::Absent};
 use crate::dsp::sinc;
 use crate::elements::common::element::{self, clock_time, instant, span};
@@ -32,6 +32,8 @@ pub static CAT: Lazy<gst::DebugCategory> =
 
 /// Longer than the custodian takes from one look at the ring to the next.
 const LEAST_IDLE: Span = Span::SECOND;
+/// Frames.
+const LARGEST_BITE: usize = 8192;
 
 #[derive(Default)]
 pub struct State {
@@ -92,13 +94,21 @@ impl State {
         } else {
             session.ring()
         };
-        session.writer.pump(frames)
+        // A sound server may take larger bites than it did at first.
+        let format = session.setup.format;
+        let measured = self.transport.device_latency.frames(format.rate) as usize;
+        let larger = measured.saturating_sub(format.buffer + format.period);
+        session.writer.pump(frames + larger.min(LARGEST_BITE))
     }
 
     /// Finds the way from the stream's channels to the ring's.
     pub fn reroute(&mut self) {
         if let Some((stream, session)) = self.stream.as_ref().zip(self.session.as_ref()) {
             self.route = caps::route(stream, &session.setup);
+            // A device that came late may want them on channels that the ring lacks.
+            if self.route.len() > session.channels {
+                self.route.retain(Option::is_some);
+            }
             self.route.resize(session.channels, None);
         }
     }
@@ -127,6 +137,7 @@ impl State {
         let report = session.map_or(self.last_report, Session::report);
         let access = session.map(|session| if session.setup.mmap { "mmap" } else { "write" });
         let blind_spot = session.map_or(Span::ZERO, |session| session.setup.blind_spot);
+        let open = session.filter(|_| self.presence == Presence::Open);
         let queued = session.map(|session| session.span(session.writer.queued()));
         gst::Structure::builder("syncaudiosink")
             .field("timing-error", nanoseconds(report.error))
@@ -146,7 +157,7 @@ impl State {
             )
             .field(
                 "device-rate",
-                session.map_or(0, |session| session.setup.format.rate),
+                open.map_or(0, |session| session.setup.format.rate),
             )
             .field("device-state", self.presence.name())
             .field("scheduling", if self.is_pulling { "pull" } else { "push" })
@@ -193,7 +204,7 @@ impl Playback {
             settings: Mutex::default(),
             state: Mutex::default(),
             unlocking: Condvar::new(),
-            clock: LineClock::new("GstSyncAudioSinkClock"),
+            clock: LineClock::new(head_start::CLOCK_NAME),
             supervisor: Worker::default(),
             custodian: Worker::default(),
             fault_is_posted: AtomicBool::default(),

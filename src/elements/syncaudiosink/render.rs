@@ -6,7 +6,7 @@ use gst::prelude::*;
 use gst_audio::prelude::*;
 use gst_base::BaseSink;
 
-use super::head_start::{self, HeadStart};
+use super::head_start;
 use super::playback::{Playback, State, sync_clock};
 use super::presence::Presence;
 use super::session::Session;
@@ -34,7 +34,6 @@ pub struct Renderer {
     playback: Arc<Playback>,
     /// Present once there are caps.
     pub input: Mutex<Option<Input>>,
-    pub head_start: Mutex<Option<HeadStart>>,
 }
 
 impl Renderer {
@@ -42,7 +41,6 @@ impl Renderer {
         Self {
             playback,
             input: Mutex::default(),
-            head_start: Mutex::default(),
         }
     }
 
@@ -79,7 +77,8 @@ impl Renderer {
     /// Makes sure that the pipeline's start finds the device running, and leaves it time.
     pub fn get_ready(&self, sink: &BaseSink) {
         let is_live = element::is_upstream_live(sink.sink_pad());
-        let pipeline = head_start::hurried_pipeline(sink).filter(|_| !is_live);
+        let pipeline =
+            head_start::hurried_pipeline(sink, &self.playback.clock).filter(|_| !is_live);
         let mut state = self.playback.state();
         state.last_sound = monotonic::now();
         self.playback.custodian.wake();
@@ -102,9 +101,7 @@ impl Renderer {
         let need = Span::from_seconds(measured.unwrap_or(0.0)).max(state.transport.device_latency);
         drop(state);
         let early = span(sink.render_delay()) - Span::from_nanos(sink.ts_offset().min(0));
-        let mut head_start = self.head_start.lock().unwrap();
-        *head_start = None;
-        *head_start = pipeline.and_then(|pipeline| HeadStart::give(&pipeline, need + early));
+        pipeline.inspect(|pipeline| head_start::give(pipeline, need + early));
     }
 
     pub fn play(&self, audio_sink: &gst_audio::AudioBaseSink, buffer: &gst::Buffer) -> Flow {
@@ -171,6 +168,9 @@ impl Renderer {
 
     /// Prerolls on a gap, and lets upstream get no further ahead than audio would.
     pub fn pass_gap(&self, sink: &BaseSink, gap: &gst::event::Gap) -> Flow {
+        if !self.playback.state().transport.playing {
+            self.get_ready(sink);
+        }
         base_sink::preroll(sink)?;
         let (start, duration) = gap.get();
         let mut state = self.playback.state();

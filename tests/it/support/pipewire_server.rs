@@ -42,7 +42,8 @@ impl PipeWireServer {
         server.write("server.conf", &configuration());
         server.write(
             "asound.conf",
-            "pcm.default { type plug slave.pcm { type pipewire } }",
+            "pcm.default { type plug slave.pcm { type pipewire } }
+            pcm.alias { type pipewire playback_node 0 }",
         );
         // These keep WirePlumber 0.4 away from the machine's own devices.
         let scripts = ".config/wireplumber";
