@@ -109,6 +109,10 @@ fn measure(meter: &mut Meter, frames: &[f32], block: usize, rings: &mut [f32], s
 /// The sum and the sum of squares in each lane, over every `step`th of `vectors`.
 #[inline(always)]
 fn lane_sums<const N: usize>(vectors: &[[f32; N]], step: usize, fused: bool) -> [[f32; N]; 2] {
+    #[cfg(all(target_arch = "arm", target_abi = "eabihf"))]
+    if let Some(sums) = crate::dsp::neon::lane_sums(vectors, step) {
+        return sums;
+    }
     let mut sum = [0.0f32; N];
     let mut square = [0.0f32; N];
     for vector in vectors.iter().step_by(step) {

@@ -5,6 +5,8 @@ pub mod baseline;
 pub mod converter;
 pub mod fft;
 pub mod linear;
+#[cfg(all(target_arch = "arm", target_abi = "eabihf"))]
+pub mod neon;
 pub mod pcm;
 pub mod programme;
 pub mod random;

@@ -181,6 +181,10 @@ fn read(table: &[Weights], input: &[f32], start: f64, step: f64, output: &mut [f
 
 #[inline(always)]
 fn weigh(samples: &Weights, below: &Weights, above: &Weights, blend: f32) -> [f32; LANES] {
+    #[cfg(all(target_arch = "arm", target_abi = "eabihf"))]
+    if let Some(sums) = super::neon::weigh(samples, below, above, blend) {
+        return sums;
+    }
     let mut sums = [0.0f32; LANES];
     for group in 0..TAPS / LANES {
         for (lane, sum) in sums.iter_mut().enumerate() {
