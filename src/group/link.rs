@@ -120,3 +120,17 @@ impl Link {
         Some((envelope.header.counter, envelope.message))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_greets_again_before_a_restarted_coordinator_would_start_its_music() {
+        let at = |millis: i64| LocalTime::default() + Span::from_millis(millis);
+        let mut link = Link::new(Key::default(), 1, Version::NEWEST);
+        link.last_heard = at(0);
+        assert!(link.greet(at(150)).is_none());
+        assert!(link.greet(at(250)).is_some() && link.is_up(at(250)));
+    }
+}

@@ -209,6 +209,27 @@ fn a_pause_while_the_end_is_on_its_way_completes_and_the_end_still_comes() {
 }
 
 #[test]
+fn a_speaker_keeps_the_music_that_arrives_while_it_is_paused() {
+    let folder = tempfile::tempdir().unwrap();
+    let group = sink();
+    let player = player(&[ramp(folder.path(), 0..5)], &group);
+    let card = Speaker::new(50.0);
+    let speaker = join(&group, "a", &card.sink());
+    gather(&player, 1);
+    settle(&player, gst::State::Playing);
+    wait_for_place(&card, 0.3);
+    let sent = Position::of(&player).seconds + 1.5;
+    settle(&speaker, gst::State::Paused);
+    wait_for_time(system_time() + 100 * MS);
+    settle(&speaker, gst::State::Playing);
+    finish(&player).unwrap();
+    stop([&player, &speaker]);
+    let heard = stretches(&card);
+    let [from, to] = heard[heard.len() - 1];
+    assert!(from < sent && to > 4.98, "{heard:?}");
+}
+
+#[test]
 fn a_speaker_that_has_had_no_music_ends_cleanly() {
     let mute = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let port = mute.local_addr().unwrap().port();
