@@ -10,7 +10,7 @@ use crate::timing::Span;
 /// A sound server's plugin and a resampler each hide up to about this much.
 const CONVERTING: Span = Span::from_millis(1);
 /// What a USB driver holds, which is the most of any.
-const UNKNOWN_DRIVER: Span = Span::from_millis(10);
+const UNKNOWN_DRIVER: Span = Span::from_millis(20);
 /// The driver is looked at so often and so far apart, which covers several of its transfers.
 const LOOKS: usize = 40;
 const BETWEEN_LOOKS: Duration = Duration::from_micros(700);
