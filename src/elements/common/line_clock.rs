@@ -8,7 +8,8 @@ use gst::subclass::prelude::*;
 use crate::system::monotonic;
 use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
-const SETBACK_PATIENCE: Span = Span::from_millis(60);
+/// The longest that it stands still for a setback that does not come.
+pub const SETBACK_PATIENCE: Span = Span::from_millis(60);
 
 /// Gives the latest estimate, if it has one.
 pub type Source = Box<dyn Fn() -> Option<ClockEstimate> + Send>;

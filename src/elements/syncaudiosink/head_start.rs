@@ -11,12 +11,13 @@ use gst_base::BaseSink;
 use gst_base::prelude::*;
 
 use crate::elements::common::element::{clock_time, top_level};
-use crate::elements::common::line_clock::LineClock;
+use crate::elements::common::line_clock::{LineClock, SETBACK_PATIENCE};
 use crate::timing::Span;
 
 pub const CLOCK_NAME: &str = "GstSyncAudioSinkClock";
-/// For the state change itself, and for learning the clock.
-const MARGIN: Span = Span::from_millis(60);
+/// For the state change itself, and for learning the clock. Between these, it grows with the ring.
+const LEAST_MARGIN: Span = Span::from_millis(60);
+const LONGEST_MARGIN: Span = Span::from_millis(400);
 
 /// A pipeline's own `delay`, and the one that its sinks gave it.
 struct Loan {
@@ -37,9 +38,16 @@ pub fn hurried_pipeline(sink: &BaseSink, own_clock: &LineClock) -> Option<gst::P
     (sink.is_sync() && starts && clock != *own_clock && !is_groups).then_some(pipeline)
 }
 
-pub fn give(pipeline: &gst::Pipeline, need: Span) {
+/// A long `ring` was chosen to bear stalls, and so the start bears them too.
+fn margin(ring: Span, clock_may_wait: bool) -> Span {
+    let wait = SETBACK_PATIENCE * i64::from(clock_may_wait);
+    (ring / 2).clamp(LEAST_MARGIN, LONGEST_MARGIN) + wait
+}
+
+pub fn give(pipeline: &gst::Pipeline, need: Span, ring: Span) {
+    let is_other_sinks = (pipeline.provide_clock()).is_some_and(|clock| clock.is::<LineClock>());
+    let given = clock_time(need + margin(ring, is_other_sinks));
     let mut loans = LOANS.lock().unwrap();
-    let given = clock_time(need + MARGIN);
     if pipeline.delay() < given {
         let own = settle(&mut loans, pipeline);
         pipeline.set_delay(given);
@@ -77,5 +85,19 @@ pub fn unwrap_start_time(sink: &BaseSink) {
         .is_some_and(|time| i64::try_from(time.nseconds()).is_err())
     {
         sink.set_start_time(gst::ClockTime::ZERO);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wait_for_another_sinks_clock_takes_nothing_of_the_margin() {
+        assert_eq!(margin(Span::ZERO, true) - SETBACK_PATIENCE, LEAST_MARGIN);
+        assert_eq!(
+            margin(Span::from_millis(600), false),
+            Span::from_millis(300)
+        );
     }
 }

@@ -99,9 +99,10 @@ impl Renderer {
             .as_ref()
             .map(|session| session.report().device_latency);
         let need = Span::from_seconds(measured.unwrap_or(0.0)).max(state.transport.device_latency);
+        let ring = (state.session.as_ref()).map_or(Span::ZERO, |own| own.span(own.ring()));
         drop(state);
         let early = span(sink.render_delay()) - Span::from_nanos(sink.ts_offset().min(0));
-        pipeline.inspect(|pipeline| head_start::give(pipeline, need + early));
+        pipeline.inspect(|pipeline| head_start::give(pipeline, need + early, ring));
     }
 
     pub fn play(&self, audio_sink: &gst_audio::AudioBaseSink, buffer: &gst::Buffer) -> Flow {
