@@ -1,30 +1,39 @@
-//! Resamples a stream of interleaved frames by a fixed ratio.
+//! Resamples a stream of interleaved frames by a ratio that is fixed, or nearly so.
 
 use super::sinc::{self, Sinc};
 
 pub struct Converter {
     /// Input frames for each output frame.
+    nominal: f64,
+    /// The same, at the present speed.
     step: f64,
-    /// Each channel's input, from frame `dropped` on.
+    /// Without a table for the step, it takes the slow way.
+    sinc: Option<Sinc>,
+    /// Each channel's input that is still needed, and where in that the next output frame lies.
     inputs: Vec<Vec<f32>>,
-    dropped: u64,
-    produced: u64,
+    position: f64,
 }
 
 impl Converter {
     /// The first output frame is at the first input frame: there is no delay, only a wait.
     pub fn new(channels: usize, step: f64) -> Self {
         Self {
+            nominal: step,
             step,
+            sinc: Sinc::for_step(step),
             inputs: vec![Vec::new(); channels],
-            dropped: 0,
-            produced: 0,
+            position: 0.0,
         }
+    }
+
+    /// Takes the input this much faster from now on. It must stay near one.
+    pub fn set_speed(&mut self, speed: f64) {
+        self.step = self.nominal * speed;
     }
 
     /// Input frames on either side of a position that count for it.
     fn reach(&self) -> f64 {
-        sinc::LOOKAHEAD as f64 * self.step.max(1.0) + 1.0
+        sinc::LOOKAHEAD as f64 * self.nominal.ceil() + 1.0
     }
 
     pub fn convert(&mut self, frames: &[f64]) -> Vec<f64> {
@@ -47,7 +56,7 @@ impl Converter {
     }
 
     fn produce(&mut self, end: f64) -> Vec<f64> {
-        let start = self.produced as f64 * self.step - self.dropped as f64;
+        let start = self.position;
         let count = ((end - start) / self.step - 1e-6).ceil().max(0.0) as usize;
         let spent = (start + count as f64 * self.step - self.reach()).max(0.0) as usize;
         let spent = spent.min(self.inputs[0].len());
@@ -55,13 +64,18 @@ impl Converter {
         let mut track = vec![0.0; count];
         let mut frames = vec![0.0; count * channels];
         for (channel, input) in self.inputs.iter_mut().enumerate() {
-            Sinc::default().read_filtered(input, start, self.step, &mut track);
+            match self.sinc {
+                _ if self.step == 1.0 && start.fract() == 0.0 => {
+                    track.copy_from_slice(&input[start as usize..][..count])
+                }
+                Some(sinc) => sinc.read(input, start, self.step, &mut track),
+                None => Sinc::default().read_filtered(input, start, self.step, &mut track),
+            }
             std::iter::zip(frames.chunks_mut(channels), &track)
                 .for_each(|(f, &x)| f[channel] = x.into());
             input.drain(..spent);
         }
-        self.dropped += spent as u64;
-        self.produced += count as u64;
+        self.position = start + count as f64 * self.step - spent as f64;
         frames
     }
 }

@@ -17,6 +17,7 @@ pub const RATES: std::ops::RangeInclusive<i32> = 8_000..=384_000;
 /// The most channels that are analysed or made.
 pub const MAX_CHANNELS: usize = 64;
 
+const STEPS_OF_16_BITS: f64 = 32_768.0;
 const FROM_I32: f64 = 1.0 / (1u32 << 31) as f64;
 
 /// `f32`, or `f64` where 32-bit integers must stay exact.
@@ -92,20 +93,51 @@ pub fn encode_dithered(
     bytes: &mut [u8],
     random: &mut Random,
 ) {
-    const STEPS: f64 = 32_768.0;
-    let is_whole = |sample: &f64| f64::from((sample * STEPS) as i32) == sample * STEPS;
-    if format == gst_audio::AUDIO_FORMAT_S16 && !samples.iter().all(is_whole) {
-        for sample in &mut *samples {
-            *sample += (random.between(0.0, 1.0) - random.between(0.0, 1.0)) / STEPS;
-        }
+    if format == gst_audio::AUDIO_FORMAT_S16 {
+        dither(samples, random);
     }
     encode(format, samples, bytes);
+}
+
+pub fn fits_16_bits(samples: &[f64]) -> bool {
+    let is_whole =
+        |sample: &f64| f64::from((sample * STEPS_OF_16_BITS) as i32) == sample * STEPS_OF_16_BITS;
+    samples.iter().all(is_whole)
+}
+
+fn dither(samples: &mut [f64], random: &mut Random) {
+    const SCALE: f64 = 1.0 / (STEPS_OF_16_BITS * 65_536.0);
+    if fits_16_bits(samples) {
+        return;
+    }
+    // One random number has the two halves of a triangle for two samples.
+    for pair in samples.chunks_mut(2) {
+        let halves: [[u16; 2]; 2] = bytemuck::cast(random.bits());
+        for (sample, [up, down]) in std::iter::zip(pair, halves) {
+            *sample += f64::from(i32::from(up) - i32::from(down)) * SCALE;
+        }
+    }
+}
+
+/// Makes `samples` fit 16 bits, as [`encode_dithered`] does.
+pub fn round_to_16_bits(samples: &mut [f64], random: &mut Random) {
+    dither(samples, random);
+    for sample in samples {
+        *sample = f64::from(integer(*sample, 16)) / STEPS_OF_16_BITS;
+    }
+}
+
+/// Rounded and clipped.
+fn integer(sample: f64, bits: u32) -> i32 {
+    let limit = (1i64 << (bits - 1)) as f64;
+    let scaled = (sample * limit).clamp(-limit, limit - 1.0);
+    (scaled + 0.5f64.copysign(scaled)) as i32
 }
 
 /// Writes `samples` to `bytes`, rounded and clipped. Allocates nothing.
 ///
 /// # Panics
-/// If `format` is not one of [`OUTPUT_FORMATS`], which pad templates rule out.
+/// If `format` is neither one of [`OUTPUT_FORMATS`] nor one of RTP's, which pad templates rule out.
 pub fn encode<T: Sample>(format: AudioFormat, samples: &[T], bytes: &mut [u8]) {
     fn each<T: Sample, const N: usize>(
         samples: &[T],
@@ -115,19 +147,19 @@ pub fn encode<T: Sample>(format: AudioFormat, samples: &[T], bytes: &mut [u8]) {
         std::iter::zip(bytes.as_chunks_mut().0, samples)
             .for_each(|(slot, &x)| *slot = write(x.into()));
     }
-    let int = |x: f64, bits: u32| {
-        let limit = (1i64 << (bits - 1)) as f64;
-        let scaled = (x * limit).clamp(-limit, limit - 1.0);
-        (scaled + 0.5f64.copysign(scaled)) as i32
-    };
 
     match format {
         gst_audio::AUDIO_FORMAT_F32 => each(samples, bytes, |x| (x as f32).to_ne_bytes()),
-        gst_audio::AUDIO_FORMAT_S32 => each(samples, bytes, |x| int(x, 32).to_ne_bytes()),
-        gst_audio::AUDIO_FORMAT_S2432 => each(samples, bytes, |x| int(x, 24).to_ne_bytes()),
-        gst_audio::AUDIO_FORMAT_S16 => each(samples, bytes, |x| (int(x, 16) as i16).to_ne_bytes()),
+        gst_audio::AUDIO_FORMAT_S32 => each(samples, bytes, |x| integer(x, 32).to_ne_bytes()),
+        gst_audio::AUDIO_FORMAT_S2432 => each(samples, bytes, |x| integer(x, 24).to_ne_bytes()),
+        AudioFormat::S16le => each(samples, bytes, |x| (integer(x, 16) as i16).to_le_bytes()),
+        AudioFormat::S16be => each(samples, bytes, |x| (integer(x, 16) as i16).to_be_bytes()),
+        AudioFormat::S24be => each(samples, bytes, |x| {
+            let [_, c, b, a] = integer(x, 24).to_be_bytes();
+            [c, b, a]
+        }),
         AudioFormat::S24le => each(samples, bytes, |x| {
-            let [a, b, c, _] = int(x, 24).to_le_bytes();
+            let [a, b, c, _] = integer(x, 24).to_le_bytes();
             [a, b, c]
         }),
         other => unreachable!("{other} is in no pad template"),
