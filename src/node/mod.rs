@@ -14,6 +14,7 @@ pub mod error;
 pub mod events;
 pub mod key_file;
 mod running;
+mod segments;
 pub mod socket;
 pub mod state_file;
 

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::error::Error;
-use super::key_file;
+use super::{key_file, segments};
 use crate::group::wire::{Key, MAX_DATAGRAM};
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span};
@@ -19,20 +19,32 @@ const SIOCGSTAMPNS: u32 = 0x8907;
 /// An older timestamp more likely shows a step of the date.
 const MAX_WAIT: Span = Span::SECOND;
 
-/// Finds `host`, and the key for talking there. Only loopback may do without one.
-pub fn resolve(
-    host: &str,
-    port: u16,
-    key_file: Option<&Path>,
-) -> Result<(SocketAddr, Option<Key>), Error> {
+fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
     let unknown = |cause: io::Error| Error::UnknownHost {
         host: host.to_owned(),
         cause,
     };
     let found = (host.trim_matches(['[', ']']), port).to_socket_addrs();
     // A coordinator listens on IPv4 unless told otherwise, and `localhost` has both.
-    let address = (found.map_err(unknown)?.min_by_key(SocketAddr::is_ipv6))
-        .ok_or_else(|| unknown(io::Error::other("it has none")))?;
+    (found.map_err(unknown)?.min_by_key(SocketAddr::is_ipv6))
+        .ok_or_else(|| unknown(io::Error::other("it has none")))
+}
+
+/// The address of `host`, as text that needs no name service.
+pub fn look_up(host: &str) -> Result<String, Error> {
+    Ok(match find(host, 0)? {
+        SocketAddr::V6(own) if own.scope_id() != 0 => format!("{}%{}", own.ip(), own.scope_id()),
+        address => address.ip().to_string(),
+    })
+}
+
+/// Finds `host`, and the key for talking there. Only loopback may do without one.
+pub fn resolve(
+    host: &str,
+    port: u16,
+    key_file: Option<&Path>,
+) -> Result<(SocketAddr, Option<Key>), Error> {
+    let address = find(host, port)?;
     if key_file.is_none() && !address.ip().is_loopback() {
         return Err(Error::KeyRequired(host.to_owned()));
     }
@@ -112,6 +124,25 @@ impl Socket {
         {}
     }
 
+    /// Sends `datagrams` in as few calls as the kernel allows.
+    pub fn send_burst(&self, datagrams: &[&[u8]], to: SocketAddr) {
+        let mut rest = datagrams;
+        while !rest.is_empty() {
+            let (run, later) = rest.split_at(segments::run_length(rest));
+            let is_sent = run.len() > 1 && segments::send(&self.inner, run, to).is_ok();
+            for datagram in run.iter().filter(|_| !is_sent) {
+                self.send_patiently(datagram, to);
+            }
+            rest = later;
+        }
+    }
+
+    /// Ends any wait for a datagram, now and for good. Sending still works.
+    pub fn stop_receiving(&self) {
+        // Linux calls it an error on a socket that is not connected, and does it all the same.
+        let _ = rustix::net::shutdown(&self.inner, rustix::net::Shutdown::Read);
+    }
+
     /// A socket's own timeout counts in the kernel's ticks, of up to 10 ms.
     fn wait(&self, wanted: PollFlags, timeout: Span) -> bool {
         let timeout = Timespec::try_from(timeout.to_duration()).ok();
@@ -120,6 +151,17 @@ impl Socket {
 
     pub fn receive(&self, timeout: Span) -> Option<Datagram> {
         self.wait(PollFlags::IN, timeout).then_some(())?;
+        self.take()
+    }
+
+    /// Waits for a datagram, and gives all that are there, up to a limit.
+    pub fn receive_all(&self, timeout: Span) -> impl Iterator<Item = Datagram> {
+        const MOST: usize = 256;
+        let has_any = self.wait(PollFlags::IN, timeout);
+        std::iter::from_fn(move || has_any.then(|| self.take())?).take(MOST)
+    }
+
+    fn take(&self) -> Option<Datagram> {
         // One byte more shows a datagram that is too long.
         let mut buffer = [0; MAX_DATAGRAM + 1];
         let (length, from) = self.inner.recv_from(&mut buffer).ok()?;

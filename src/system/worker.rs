@@ -25,7 +25,9 @@ impl Worker {
                 while !stopped.load(Ordering::Relaxed)
                     && let Some(pause) = round()
                 {
-                    thread::park_timeout(pause.to_duration());
+                    if pause > Span::ZERO {
+                        thread::park_timeout(pause.to_duration());
+                    }
                 }
             })?;
         *self.0.lock().unwrap() = Some((thread, stop));
@@ -49,11 +51,15 @@ impl Worker {
 
     /// The same, and waits for it.
     pub fn stop(&self) {
+        self.stop_by(|| ());
+    }
+
+    /// The same, for a round that waits until `interrupt` is called.
+    pub fn stop_by(&self, interrupt: impl FnOnce()) {
+        let thread = self.dismiss();
+        interrupt();
         // A handler of one of its messages may be the one that stops it.
-        if let Some(thread) = self
-            .dismiss()
-            .filter(|thread| thread.thread().id() != thread::current().id())
-        {
+        if let Some(thread) = thread.filter(|own| own.thread().id() != thread::current().id()) {
             let _ = thread.join();
         }
     }
