@@ -1,11 +1,12 @@
-//! Keeps the group's time, its start, its members and their corrections. It only ever answers.
+//! Keeps the group's time, its start, its members and their corrections.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use super::gate::Gate;
+use super::member::Member;
 use super::messages::{Entry, Message, Orders, Part, Refusal, Roster, Status};
-use super::music::{Offer, Subscription};
+use super::music::{Flow, Offer, Subscription};
 use super::start::Start;
 use super::wire::{Envelope, Header, Key, Rejection, Version};
 use crate::calibration::limits::MAX_DEVICES;
@@ -14,9 +15,7 @@ use crate::calibration::plan::Kind;
 use crate::calibration::rounds::{Calibration, Measured, Participant, Progress};
 use crate::timing::{GroupTime, Span};
 
-/// A member that has been silent this long has left.
-const SILENCE: Span = Span::from_secs(2);
-/// After this long, another run may have its name.
+/// Once a member has been silent this long, another run may have its name.
 const NAME_HELD: Span = Span::from_millis(800);
 /// A calibration waits this long after the last arrival, so that its clock and card have settled.
 const SETTLING: Span = Span::from_millis(500);
@@ -68,28 +67,11 @@ pub enum Event {
     Warning(String),
 }
 
-struct Member {
-    id: u64,
-    address: SocketAddr,
-    status: Status,
-    /// Of that status, and when it came.
-    counter: u64,
-    last_heard: GroupTime,
-    /// Whether it has been through a calibration, or needs none.
-    settled: bool,
-}
-
-impl Member {
-    fn takes_part(&self) -> bool {
-        let profile = &self.status.profile;
-        profile.ready && (profile.speaker || profile.microphone)
-    }
-}
-
 pub struct Coordinator {
     pub settings: Settings,
     /// Of a coordinator that streams.
     pub offer: Option<Offer>,
+    pub flow: Option<Flow>,
     key: Key,
     id: u64,
 
@@ -125,6 +107,7 @@ impl Coordinator {
             members: BTreeMap::new(),
             start: Start::default(),
             offer: None,
+            flow: None,
             calibration: None,
             requested: false,
             announced: false,
@@ -219,20 +202,49 @@ impl Coordinator {
             _ => return None,
         };
         // A request is answered once at most, so its counter serves for the answer.
+        Some(self.seal(version, sender, counter, message, now))
+    }
+
+    fn seal(
+        &self,
+        version: Version,
+        receiver: u64,
+        counter: u64,
+        message: Message,
+        now: GroupTime,
+    ) -> Vec<u8> {
         let header = Header {
             sender: self.id,
-            receiver: sender,
+            receiver,
             counter,
             ticket: now,
         };
-        Some(
-            Envelope {
-                version,
-                header,
-                message,
-            }
-            .seal(&self.key),
-        )
+        let envelope = Envelope {
+            version,
+            header,
+            message,
+        };
+        envelope.seal(&self.key)
+    }
+
+    /// A datagram for each keeper that reports seldom and whose orders have changed.
+    pub fn nudges(&mut self, now: GroupTime) -> Vec<(Vec<u8>, SocketAddr)> {
+        let is_behind = |(name, member): &(&String, &Member)| {
+            member.may_be_nudged(now) && member.told != self.orders(name, now)
+        };
+        let behind = self.members.iter().filter(is_behind);
+        let mut nudges = Vec::new();
+        for name in Vec::from_iter(behind.map(|(name, _)| name.clone())) {
+            let Member { id, address, .. } = self.members[&name];
+            nudges.push((self.seal(Version::Two, id, 0, Message::Nudge, now), address));
+            (self.members.entry(name)).and_modify(|member| member.last_nudge = now);
+        }
+        nudges
+    }
+
+    /// Whether [`Self::poll`] should be called often.
+    pub fn is_busy(&self, now: GroupTime) -> bool {
+        self.calibration.is_some() || self.requested || now - self.last_arrival <= SETTLING * 2
     }
 
     fn complain(&mut self, why: Rejection, from: SocketAddr) {
@@ -256,15 +268,22 @@ impl Coordinator {
     }
 
     fn dismiss(&mut self, leaves: impl Fn(&Member) -> bool) {
-        for (name, member) in self.members.extract_if(.., |_, member| leaves(member)) {
-            let participants = self
-                .calibration
-                .iter_mut()
-                .flat_map(|calibration| &mut calibration.participants);
+        self.excuse(&leaves);
+        let left = self.members.extract_if(.., |_, member| leaves(member));
+        self.events
+            .extend(left.map(|(name, _)| Event::Left { name }));
+    }
+
+    /// A calibration goes on without these.
+    fn excuse(&mut self, is_away: impl Fn(&Member) -> bool) {
+        let Some(calibration) = &mut self.calibration else {
+            return;
+        };
+        for member in self.members.values().filter(|member| is_away(member)) {
+            let participants = calibration.participants.iter_mut();
             participants
                 .filter(|participant| participant.id == member.id)
-                .for_each(|p| p.present = false);
-            self.events.push(Event::Left { name });
+                .for_each(|participant| participant.present = false);
         }
     }
 
@@ -308,7 +327,9 @@ impl Coordinator {
         if known.is_none_or(|member| counter > member.counter) {
             self.update_member(id, counter, address, status, now);
         }
-        Ok(self.orders(&name, now))
+        let orders = self.orders(&name, now);
+        (self.members.entry(name)).and_modify(|member| member.told = orders.clone());
+        Ok(orders)
     }
 
     fn update_member(
@@ -371,6 +392,8 @@ impl Coordinator {
             counter,
             last_heard: now,
             settled,
+            told: Orders::default(),
+            last_nudge: GroupTime::default(),
         };
         self.members.insert(name, member);
     }
@@ -388,6 +411,7 @@ impl Coordinator {
             part,
             info: self.settings.info.clone(),
             offer: self.offer,
+            flow: self.flow,
         }
     }
 
@@ -403,6 +427,7 @@ impl Coordinator {
             correction: self.outcome.correction(&status.name),
             sink: status.profile.sink,
             nearest: self.outcome.nearest(&status.name),
+            reception: status.profile.reception,
         };
         Roster {
             calibrations: self.calibrations,
@@ -410,6 +435,7 @@ impl Coordinator {
             calibrating: self.calibration.is_some() || self.requested,
             total: devices.clone().count() as u8,
             first,
+            latency: self.offer.map(|_| self.settings.live_latency),
             entries: devices
                 .skip(first.into())
                 .take(ROSTER_PAGE)
@@ -420,7 +446,9 @@ impl Coordinator {
 
     /// Does what is due, and returns what has happened since the last call.
     pub fn poll(&mut self, now: GroupTime) -> Vec<Event> {
-        self.dismiss(|member| now - member.last_heard > SILENCE);
+        let latency = self.settings.live_latency;
+        self.excuse(|member| member.is_silent(now));
+        self.dismiss(|member| member.has_left(now, latency));
         self.gate.forget_silent_peers(now);
         if let Some(calibration) = &mut self.calibration {
             if let Some(progress) = calibration.poll(now) {
@@ -466,7 +494,7 @@ impl Coordinator {
         let ready: Vec<&mut Member> = self
             .members
             .values_mut()
-            .filter(|member| member.takes_part())
+            .filter(|member| member.takes_part(now))
             .take(MAX_DEVICES)
             .collect();
         let complete = (1..=ready.len()).contains(&self.settings.group_size);

@@ -6,14 +6,19 @@
 use std::collections::VecDeque;
 
 use super::link::Link;
+use super::member;
 use super::messages::{Message, Orders, Profile, Refusal, Status};
 use super::music::Offer;
+use super::pacing::{OFTEN, Pacing};
 use super::wire::Version;
 use crate::calibration::outcome::Correction;
 use crate::calibration::report::Report;
-use crate::timing::{ClockEstimate, Exchange, Group, GroupTime, LocalTime, NetworkTracker, Span};
+use crate::timing::{
+    ClockEstimate, Exchange, Group, GroupTime, LocalTime, NetworkTracker, Span, Urgency,
+};
 
-const STATUS_INTERVAL: Span = Span::from_millis(100);
+/// What is due this soon is sent along with what is due now, which saves waking for it.
+const TOGETHER: Span = Span::from_millis(20);
 /// How long there may be no answer before the user is told.
 const PATIENCE: Span = Span::from_secs(3);
 /// A name may be held by this device's own last run, so a refusal must last this long to count.
@@ -37,7 +42,10 @@ pub enum Event {
     Connected {
         info: String,
         offer: Option<Offer>,
+        live_latency: Span,
     },
+    /// A round or the sending of music has begun or ended.
+    Stirred,
     Unreachable,
     Refused(Refusal),
     Corrected(Correction),
@@ -68,6 +76,8 @@ pub struct Keeper {
     pub report: Option<Report>,
     /// Counts the application's wishes for a calibration.
     pub requests: u32,
+    /// Counts the times that it was away for so long that the coordinator may have dismissed it.
+    pub absences: u32,
     /// Whether something runs by the steady clock, so that it must not jump.
     pub clock_in_use: bool,
     steady: ClockEstimate<Group>,
@@ -79,7 +89,7 @@ pub struct Keeper {
     pending: VecDeque<(u64, LocalTime)>,
     next_number: u64,
     next_request: LocalTime,
-    next_status: LocalTime,
+    pacing: Pacing,
     orders: Option<Orders>,
     orders_counter: u64,
     /// The start time from an earlier coordinator, until the new one has had its say.
@@ -107,6 +117,7 @@ impl Keeper {
             profile: Profile::default(),
             report: None,
             requests: 0,
+            absences: 0,
             clock_in_use: false,
             steady: local,
             shift: Span::ZERO,
@@ -116,7 +127,7 @@ impl Keeper {
             pending: VecDeque::new(),
             next_number: 0,
             next_request: now,
-            next_status: now,
+            pacing: Pacing::default(),
             orders: None,
             orders_counter: 0,
             earlier_start: None,
@@ -159,27 +170,40 @@ impl Keeper {
         }
     }
 
+    /// How long the coordinator has not been heard.
+    fn silence(&self, now: LocalTime) -> Span {
+        now - self.link.last_heard.max(self.waiting_since)
+    }
+
     /// When [`Self::poll`] next has something to do.
     pub fn next_poll(&self) -> LocalTime {
         if self.source == TimeSource::Network {
-            self.next_request.min(self.next_status)
+            self.next_request.min(self.pacing.next_report())
         } else {
-            self.next_status
+            self.pacing.next_report()
+        }
+    }
+
+    fn urgency(&self, is_relaxed: bool) -> Urgency {
+        match self.orders.as_ref().and_then(|orders| orders.flow) {
+            Some(flow) if is_relaxed && flow.is_sending => Urgency::Playing,
+            Some(_) if is_relaxed => Urgency::Silent,
+            _ => Urgency::Alert,
         }
     }
 
     /// The next datagram that is due, if any. It must be sent at once.
     pub fn poll(&mut self, now: LocalTime) -> Option<Vec<u8>> {
-        if now - self.link.last_heard.max(self.waiting_since) > PATIENCE {
+        if self.silence(now) > PATIENCE {
             self.tell(Event::Unreachable);
         }
-        if self.source == TimeSource::Network && now >= self.next_request {
-            self.next_request = now
-                + if self.link.is_up(now) {
-                    self.tracker.pause()
-                } else {
-                    STATUS_INTERVAL
-                };
+        self.pacing.watch(&self.profile, self.requests, now);
+        let is_relaxed = self.pacing.is_relaxed(now, self.link.last_heard);
+        let is_up = self.link.is_up(now);
+        let soon = now + TOGETHER * i64::from(is_relaxed || !is_up);
+        if self.source == TimeSource::Network && soon >= self.next_request {
+            let pause = self.tracker.pause(self.urgency(is_relaxed));
+            self.next_request = now + if is_up { pause } else { OFTEN };
             self.next_number += 1;
             self.pending.retain(|(_, sent)| now - *sent < REPLY_LIFE);
             self.pending.push_back((self.next_number, now));
@@ -189,13 +213,13 @@ impl Keeper {
                 return Some(request);
             }
         }
-        if let Some(hello) = self.link.greet(now) {
+        if !is_relaxed && let Some(hello) = self.link.greet(now) {
             return Some(hello);
         }
-        if now < self.next_status {
+        if soon < self.pacing.next_report() {
             return None;
         }
-        self.next_status = now + STATUS_INTERVAL;
+        self.pacing.note_report(now);
         let since = self.session.filter(|_| self.synced)?.since;
         let settled = self.steady.since_origin.uncertainty < SETTLED || now - since > SETTLING;
         self.link.send(Message::Status(Status {
@@ -219,7 +243,13 @@ impl Keeper {
 
     /// Takes a datagram that arrived at `now`.
     pub fn receive(&mut self, datagram: &[u8], now: LocalTime) {
-        match self.link.receive(datagram, now) {
+        let silence = self.silence(now);
+        let received = self.link.receive(datagram, now);
+        let is_long = |orders: &Orders| silence > orders.live_latency + member::SILENCE / 2;
+        if self.silence(now) < silence && self.orders.as_ref().is_some_and(is_long) {
+            self.absences += 1;
+        }
+        match received {
             Some((_, Message::Welcome { .. })) => self.welcome(now),
             Some((
                 _,
@@ -244,7 +274,12 @@ impl Keeper {
             {
                 self.orders_counter = counter;
                 self.refused_since = None;
-                self.obey(orders);
+                self.pacing.note_answer();
+                self.obey(orders, now);
+            }
+            Some((_, Message::Nudge)) => {
+                self.pacing.report_at_once(now);
+                self.next_request = now;
             }
             Some((_, Message::Refused(why)))
                 if now - *self.refused_since.get_or_insert(now) > REFUSED_FOR =>
@@ -268,13 +303,15 @@ impl Keeper {
         self.tracker = NetworkTracker::default();
         self.synced = self.source != TimeSource::Network;
         self.next_request = now;
-        self.next_status = now;
+        self.pacing.report_at_once(now);
+        self.pacing.is_steady = false;
         self.report = None;
         self.pending.clear();
         if let Some(orders) = &mut self.orders {
             self.earlier_start = orders.start;
             orders.part = None;
             orders.offer = None;
+            orders.flow = None;
         }
     }
 
@@ -292,7 +329,7 @@ impl Keeper {
                 round_trip: self.tracker.round_trip(),
                 shift: self.shift,
             });
-            self.next_status = now;
+            self.pacing.report_at_once(now);
         }
         self.steady = ClockEstimate {
             origin: group.origin - self.shift,
@@ -300,7 +337,7 @@ impl Keeper {
         };
     }
 
-    fn obey(&mut self, mut orders: Orders) {
+    fn obey(&mut self, mut orders: Orders, now: LocalTime) {
         self.earlier_start.take_if(|_| orders.start.is_some());
         orders.start = orders
             .start
@@ -327,7 +364,18 @@ impl Keeper {
         self.tell(Event::Connected {
             info: orders.info.clone(),
             offer: orders.offer,
+            live_latency: orders.live_latency,
         });
+        let shares = self.profile.subscription.is_some_and(|own| own.shares);
+        self.pacing.is_steady = shares && orders.flow.is_some() && orders.part.is_none();
+        if self
+            .orders
+            .as_ref()
+            .is_some_and(|old| old.is_idle() != orders.is_idle())
+        {
+            self.pacing.stir(now);
+            self.events.push(Event::Stirred);
+        }
         self.orders = Some(orders);
     }
 }

@@ -100,6 +100,12 @@ impl Link {
             .ok()
             .filter(|e| e.header.receiver == self.id)?;
         let known = self.coordinator == Some(envelope.header.sender);
+        if envelope.message == Message::Nudge {
+            // It answers nothing, so only its time shows that it is no replay.
+            let is_fresh = known && envelope.header.ticket > self.ticket;
+            self.ticket = *is_fresh.then_some(&envelope.header.ticket)?;
+            return Some((0, Message::Nudge));
+        }
         if let Message::Welcome { nonce } = envelope.message {
             if !self.hellos.contains(&nonce) {
                 return None;

@@ -8,7 +8,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::music::{Offer, Subscription};
+use super::music::{Flow, Offer, Reception, Subscription};
 use crate::calibration::limits::{is_span, is_time, is_valid_name};
 use crate::calibration::outcome::{Correction, Neighbour};
 use crate::calibration::plan::Plan;
@@ -16,6 +16,8 @@ use crate::calibration::report::Report;
 use crate::timing::{GroupTime, Span};
 
 pub const MAX_INFO: usize = 256;
+/// What SRTP can count.
+const MAX_PACKETS: u64 = 1 << 48;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
@@ -45,6 +47,8 @@ pub enum Message {
         calibrate_after: Option<u32>,
     },
     Roster(Roster),
+    /// Has a keeper that reports seldom do so now, since its orders have changed.
+    Nudge,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -77,6 +81,7 @@ pub struct Profile {
     /// For the application.
     pub info: String,
     pub subscription: Option<Subscription>,
+    pub reception: Option<Reception>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -112,6 +117,14 @@ pub struct Orders {
     /// The coordinator's, for the application.
     pub info: String,
     pub offer: Option<Offer>,
+    pub flow: Option<Flow>,
+}
+
+impl Orders {
+    /// Whether there is nothing to play: no music is sent, and no round is running.
+    pub fn is_idle(&self) -> bool {
+        self.flow.is_some_and(|flow| !flow.is_sending) && self.part.is_none()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +137,8 @@ pub struct Roster {
     pub total: u8,
     pub first: u8,
     pub entries: Vec<Entry>,
+    /// Of a coordinator that streams.
+    pub latency: Option<Span>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -134,6 +149,7 @@ pub struct Entry {
     pub correction: Option<Correction>,
     pub sink: Option<SinkHealth>,
     pub nearest: Option<Neighbour>,
+    pub reception: Option<Reception>,
 }
 
 impl Message {
@@ -158,6 +174,7 @@ impl Message {
                     && orders.correction.as_ref().is_none_or(Correction::is_sane)
                     && orders.part.as_ref().is_none_or(|part| part.plan.is_sane())
                     && orders.info.len() <= MAX_INFO
+                    && orders.flow.is_none_or(|flow| flow.packets < MAX_PACKETS)
                     && orders.offer.is_none_or(|offer| is_time(offer.zero))
             }
             Self::Roster(roster) => {
@@ -166,7 +183,8 @@ impl Message {
                     is_valid_name(&entry.name)
                         && entry.nearest.iter().all(|other| is_valid_name(&other.name))
                 };
-                roster.problem.iter().all(is_printable)
+                roster.latency.is_none_or(is_span)
+                    && roster.problem.iter().all(is_printable)
                     && roster.entries.iter().all(has_valid_names)
             }
             _ => true,

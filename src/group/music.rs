@@ -4,9 +4,19 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::timing::GroupTime;
+use crate::timing::{GroupTime, Span};
 
 pub const RATES: RangeInclusive<u32> = 8_000..=192_000;
+pub const USUAL_RATE: u32 = 48_000;
+
+/// The rate of a stream that begins with audio at `first`. A low one would cost what follows its treble.
+pub fn rate_for(first: u32) -> u32 {
+    const LEAST_FULL: u32 = 44_100;
+    match first {
+        LEAST_FULL.. if RATES.contains(&first) => first,
+        _ => USUAL_RATE,
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -39,4 +49,29 @@ pub struct Subscription {
     pub nonce: u64,
     pub rtp_port: u16,
     pub rtcp_port: u16,
+    /// Whether it takes the stream of a [`Flow`], which all speakers share.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shares: bool,
+}
+
+/// The state of the stream that is packed and encrypted once for all speakers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Flow {
+    /// Silence is not sent.
+    pub is_sending: bool,
+    /// About how many packets have been, from which a late joiner knows SRTP's rollover counter.
+    pub packets: u64,
+}
+
+/// How the stream has reached a speaker in about the last minute.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reception {
+    /// All that were due, those that had to be sent again, and those that never came.
+    pub packets: u32,
+    pub resent: u32,
+    pub lost: u32,
+    /// The longest from a packet's time until it was here.
+    pub delay: Span,
+    /// How much later that packet could have come, and still been played.
+    pub margin: Span,
 }

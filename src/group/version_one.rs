@@ -5,8 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::messages::{self, Part, Refusal, Roster, SinkHealth};
-use crate::calibration::outcome::Correction;
+use super::messages::{self, Part, Refusal, SinkHealth};
+use crate::calibration::outcome::{Correction, Neighbour};
 use crate::calibration::report::Report;
 use crate::timing::{GroupTime, Span};
 
@@ -22,6 +22,8 @@ pub enum Message {
     Goodbye,
     Enquiry(u8, Option<u32>),
     Roster(Roster),
+    /// No node of version 1 is ever sent one.
+    Nudge,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -48,6 +50,26 @@ pub struct Orders {
     correction: Option<Correction>,
     part: Option<Part>,
     info: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Roster {
+    calibrations: u32,
+    calibrating: bool,
+    problem: Option<String>,
+    total: u8,
+    first: u8,
+    entries: Vec<Entry>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    name: String,
+    speaker: bool,
+    microphone: bool,
+    correction: Option<Correction>,
+    sink: Option<SinkHealth>,
+    nearest: Option<Neighbour>,
 }
 
 /// A stream's description takes the place of the application's text.
@@ -96,7 +118,22 @@ impl From<messages::Message> for Message {
                 first,
                 calibrate_after,
             } => Self::Enquiry(first, calibrate_after),
-            New::Roster(roster) => Self::Roster(roster),
+            New::Roster(roster) => Self::Roster(Roster {
+                calibrations: roster.calibrations,
+                calibrating: roster.calibrating,
+                problem: roster.problem,
+                total: roster.total,
+                first: roster.first,
+                entries: Vec::from_iter(roster.entries.into_iter().map(|entry| Entry {
+                    name: entry.name,
+                    speaker: entry.speaker,
+                    microphone: entry.microphone,
+                    correction: entry.correction,
+                    sink: entry.sink,
+                    nearest: entry.nearest,
+                })),
+            }),
+            New::Nudge => Self::Nudge,
         }
     }
 }
@@ -122,6 +159,7 @@ impl From<Message> for messages::Message {
                     sink: status.sink,
                     subscription: serde_json::from_str(&status.info).ok(),
                     info: status.info,
+                    reception: None,
                 },
                 shared_clock: status.shared_clock,
                 round_trip: status.round_trip,
@@ -137,6 +175,7 @@ impl From<Message> for messages::Message {
                 part: orders.part,
                 offer: serde_json::from_str(&orders.info).ok(),
                 info: orders.info,
+                flow: None,
             }),
             Message::Refused(why) => Self::Refused(why),
             Message::Goodbye => Self::Goodbye,
@@ -144,7 +183,24 @@ impl From<Message> for messages::Message {
                 first,
                 calibrate_after,
             },
-            Message::Roster(roster) => Self::Roster(roster),
+            Message::Roster(roster) => Self::Roster(messages::Roster {
+                calibrations: roster.calibrations,
+                calibrating: roster.calibrating,
+                problem: roster.problem,
+                total: roster.total,
+                first: roster.first,
+                entries: Vec::from_iter(roster.entries.into_iter().map(|entry| messages::Entry {
+                    name: entry.name,
+                    speaker: entry.speaker,
+                    microphone: entry.microphone,
+                    correction: entry.correction,
+                    sink: entry.sink,
+                    nearest: entry.nearest,
+                    reception: None,
+                })),
+                latency: None,
+            }),
+            Message::Nudge => Self::Nudge,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 
 use super::error::Error;
 use super::events::{Event, Events, Trouble};
@@ -12,15 +12,17 @@ use crate::calibration::outcome::{Outcome, Verdict};
 use crate::group::coordinator::{self, Coordinator};
 use crate::group::keeper::{self, Keeper, TimeSource};
 use crate::group::link::Link;
-use crate::group::music::Offer;
+use crate::group::music::{Flow, Offer};
 use crate::group::wire::{Key, Version};
 use crate::system::monotonic;
 use crate::system::worker::Worker;
-use crate::timing::{ClockEstimate, Group, GroupTime, LocalTime, Span};
+use crate::timing::{ClockEstimate, Group, GroupTime, Span};
 
-/// How long a thread waits for a datagram before it looks at anything else.
-const IDLE: Span = Span::from_millis(50);
-const COORDINATOR_ROUND: Span = Span::from_millis(25);
+/// How long a coordinator waits for a datagram before it looks at anything else.
+const BUSY_ROUND: Span = Span::from_millis(25);
+const CALM_ROUND: Span = Span::from_millis(250);
+/// While calm, it lets requests gather for this long. The kernel has noted when each came.
+const GATHERING: Span = Span::from_millis(40);
 
 /// Reads a coordinator's clock, if that is known yet.
 pub type GroupClock = Box<dyn Fn() -> Option<GroupTime> + Send>;
@@ -50,6 +52,8 @@ pub struct Node {
     listener: Mutex<Option<(Socket, Option<Outcome>)>>,
     keeping: OnceLock<Arc<Keeping>>,
     coordinator: OnceLock<Arc<Mutex<Coordinator>>>,
+    /// Its thread holds it, so that the port is free when that ends.
+    coordinator_socket: OnceLock<Weak<Socket>>,
     keeper_thread: Worker,
     coordinator_thread: Worker,
     events: Arc<Events>,
@@ -79,6 +83,7 @@ impl Node {
             listener: Mutex::new(listener.map(|socket| (socket, saved))),
             keeping: OnceLock::new(),
             coordinator: OnceLock::new(),
+            coordinator_socket: OnceLock::new(),
             keeper_thread: Worker::default(),
             coordinator_thread: Worker::default(),
             events: Arc::new(events),
@@ -105,6 +110,10 @@ impl Node {
         let key = self.key.clone().unwrap_or_default();
         let mut coordinator = Coordinator::new(settings, key, key_file::random_id()?, saved);
         coordinator.offer = offer;
+        coordinator.flow = offer.map(|_| Flow::default());
+        let socket = Arc::new(socket);
+        self.coordinator_socket
+            .get_or_init(|| Arc::downgrade(&socket));
         let coordinator = self
             .coordinator
             .get_or_init(|| Arc::new(Mutex::new(coordinator)));
@@ -112,13 +121,10 @@ impl Node {
             coordinator: coordinator.clone(),
             socket,
             clock,
-            next_round: LocalTime::LONG_AGO,
+            is_busy: true,
         };
         let events = self.events.clone();
-        let turn = move || {
-            leading.turn(&events);
-            Some(Span::ZERO)
-        };
+        let turn = move || Some(leading.turn(&events));
         (self.coordinator_thread.start("lighthouse-lead", turn)).map_err(Error::NoThread)
     }
 
@@ -189,8 +195,12 @@ impl Node {
     pub fn stop(&self) {
         // Both end at once, and not one after the other.
         let keeper_thread = self.keeper_thread.dismiss();
-        self.coordinator_thread.stop();
+        self.coordinator_thread.stop_by(|| {
+            let socket = self.coordinator_socket.get().and_then(Weak::upgrade);
+            socket.inspect(|socket| socket.stop_receiving());
+        });
         if let Some((thread, keeping)) = keeper_thread.zip(self.keeping.get()) {
+            keeping.socket.stop_receiving();
             let _ = thread.join();
             if let Some(goodbye) = keeping.keeper.lock().unwrap().goodbye() {
                 keeping
@@ -217,41 +227,37 @@ impl Keeping {
         }
         let next = keeper.next_poll();
         drop(keeper);
-        let datagram = self.socket.receive(IDLE.min(next - monotonic::now()));
-        let mut keeper = self.keeper.lock().unwrap();
-        if let Some(datagram) = datagram {
+        for datagram in self.socket.receive_all(next - monotonic::now()) {
+            let mut keeper = self.keeper.lock().unwrap();
             keeper.receive(&datagram.bytes, datagram.arrived);
         }
-        keeper.take_events()
+        self.keeper.lock().unwrap().take_events()
     }
 }
 
 struct Leading {
     coordinator: Arc<Mutex<Coordinator>>,
-    socket: Socket,
+    socket: Arc<Socket>,
     clock: GroupClock,
-    next_round: LocalTime,
+    is_busy: bool,
 }
 
 impl Leading {
-    fn turn(&mut self, events: &Events) {
-        let datagram = self.socket.receive(IDLE);
+    /// Returns the time until the next.
+    fn turn(&mut self, events: &Events) -> Span {
+        let round = if self.is_busy { BUSY_ROUND } else { CALM_ROUND };
+        for datagram in self.socket.receive_all(round) {
+            let mut coordinator = self.coordinator.lock().unwrap();
+            let answer = (self.clock)().and_then(|now| {
+                let arrived = now - (monotonic::now() - datagram.arrived);
+                coordinator.receive(&datagram.bytes, datagram.from, arrived, now)
+            });
+            answer.inspect(|answer| self.socket.send(answer, datagram.from));
+        }
         let mut coordinator = self.coordinator.lock().unwrap();
         let Some(now) = (self.clock)() else {
-            return;
+            return Span::ZERO;
         };
-        let local = monotonic::now();
-        if let Some(datagram) = datagram {
-            let arrived = now - (local - datagram.arrived);
-            if let Some(answer) = coordinator.receive(&datagram.bytes, datagram.from, arrived, now)
-            {
-                self.socket.send(&answer, datagram.from);
-            }
-        }
-        if local < self.next_round {
-            return;
-        }
-        self.next_round = local + COORDINATOR_ROUND;
         for event in coordinator.poll(now) {
             let in_force = coordinator.outcome();
             if matches!(event, coordinator::Event::Calibrated(_)) && !in_force.speakers.is_empty() {
@@ -259,5 +265,10 @@ impl Leading {
             }
             events.tell(Event::Coordinator(event));
         }
+        for (nudge, to) in coordinator.nudges(now) {
+            self.socket.send(&nudge, to);
+        }
+        self.is_busy = coordinator.is_busy(now) || coordinator.offer.is_none();
+        GATHERING * i64::from(!self.is_busy)
     }
 }

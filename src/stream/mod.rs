@@ -6,14 +6,20 @@
 //! The sockets are our own, and packets enter and leave the elements through bare pads. That needs
 //! no source or sink, each with a thread or a queue.
 
+mod nack;
 mod outlet;
+mod packer;
 mod pads;
 mod receiver;
 mod rtp;
 mod sender;
 mod served;
 mod srtp;
+mod stage;
+mod tally;
+mod thrift;
+mod unpacker;
 
-pub use self::receiver::Receiver;
+pub use self::receiver::{Listener, Receiver};
 pub use self::rtp::{CHANNELS, Error, address_beside};
 pub use self::sender::Sender;

@@ -5,43 +5,51 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
-use super::pads;
-use super::rtp::{self, CHANNELS, Error, Kind};
-use super::srtp::{End, Entrance, Exit, key_of};
-use crate::group::music::{Codec, Offer, RATES, Subscription};
+use super::nack::{self, Restraint};
+use super::pads::{self, Inlet};
+use super::rtp::{self, CHANNELS, Encoding, Error, Kind};
+use super::srtp::{self, Author, Entrance, Exit, Secret};
+use super::tally::Tally;
+use super::unpacker::{self, Unpacker};
+use crate::group::music::{Codec, Offer, RATES, Reception, Subscription};
 use crate::group::wire::Key;
 use crate::node::socket::{self, Socket};
 use crate::node::{self, key_file};
+use crate::playout::Chunk;
 use crate::system::monotonic;
-use crate::system::pipeline::{self, Running, make};
+use crate::system::pipeline::{Running, make};
 use crate::system::worker::Worker;
 use crate::timing::{LocalTime, Span};
 
-/// Bits a second for RTCP, which lets a request for a lost packet go out about every 50 ms.
-const RTCP_BANDWIDTH: f64 = 20_000.0;
-/// Milliseconds from one request for a packet to the next.
-const RETRY: i32 = 40;
+/// Milliseconds from one request for a packet to the next, unless the stream's patience is short.
+const RETRY: u32 = 40;
 const RECEIVE_BUFFER: usize = 1 << 20;
-/// How long its thread waits for a packet before it looks whether it should end.
-const IDLE: Span = Span::from_millis(100);
+/// How long its thread waits at a time.
+const IDLE: Span = Span::from_secs(60);
 
-/// RTP timestamps wrap round, so the frame is taken to be the one nearest to `now`. Both times
-/// count from frame zero.
-fn time_of(timestamp: u32, now: Span, rate: u32) -> Option<gst::ClockTime> {
-    let about = now.frames(rate);
-    let frame = about + i64::from(timestamp.wrapping_sub(about as u32) as i32);
-    let nanos = Span::of_frames(frame, rate).nanos().try_into().ok()?;
-    Some(gst::ClockTime::from_nseconds(nanos))
+/// The speaker that a receiver works for.
+pub trait Listener: Send + Sync + 'static {
+    /// The time since frame zero was sent, roughly.
+    fn now(&self) -> Option<Span>;
+    /// About how many packets of the shared stream have been sent. `None` if there is no such stream.
+    fn packets(&self) -> Option<u64>;
+    /// Its timestamp counts from frame zero.
+    fn deliver(&self, audio: Chunk);
+}
+
+#[derive(Default)]
+struct Results {
+    tally: Tally,
+    failure: Option<Error>,
 }
 
 pub struct Receiver {
     running: Running,
     pub subscription: Subscription,
-    started: LocalTime,
-    last_audio: Arc<Mutex<Option<LocalTime>>>,
+    results: Arc<Mutex<Results>>,
+    socket: Arc<Socket>,
     thread: Worker,
-    _exit: Exit,
-    _audio: gst::Pad,
+    _ordered: gst::Pad,
 }
 
 impl Receiver {
@@ -54,14 +62,12 @@ impl Receiver {
         Ok(gst_audio::AudioInfo::builder(format, offer.rate, CHANNELS as u32).build()?)
     }
 
-    /// `server` is where reports go. `now` gives the time since frame zero was sent, roughly.
-    /// Timestamps of what is delivered count from that frame.
+    /// `server` is where requests go.
     pub fn start(
         offer: &Offer,
         server: SocketAddr,
         key: Option<&Key>,
-        now: impl Fn() -> Option<Span> + Send + Sync + 'static,
-        deliver: impl Fn(gst::Buffer) + Send + Sync + 'static,
+        listener: Arc<dyn Listener>,
     ) -> Result<Self, Error> {
         let socket = Arc::new(Socket::bind(socket::local_for(server))?);
         socket.reserve(RECEIVE_BUFFER);
@@ -70,93 +76,87 @@ impl Receiver {
             nonce: key_file::random_id()?,
             rtp_port: socket.address.port(),
             rtcp_port: socket.address.port(),
+            shares: listener.packets().is_some(),
         };
         let pipeline = gst::Pipeline::new();
-        let (session, reorderer) = add_session(&pipeline, offer)?;
-        stamp(&reorderer, offer.rate, now)?;
-        let decoded = add_decoder(&pipeline, offer, &reorderer)?;
-
-        let mut exit = Exit::new(
-            &pipeline,
-            key_of(End::Speaker, key, &subscription),
-            socket.clone(),
-        )?;
-        exit.send(pads::of(&session, "send_rtcp_src")?, Kind::Rtcp, server)?;
-        let mut entrance = Entrance::new(&pipeline, key_of(End::Server, key, &subscription))?;
-        entrance.lead_to(
-            pads::of(&session, "recv_rtp_sink")?,
-            Kind::Rtp,
-            rtp::music_caps(offer),
-        )?;
-        entrance.lead_to(
-            pads::of(&session, "recv_rtcp_sink")?,
-            Kind::Rtcp,
-            rtp::report_caps(),
-        )?;
-
-        let last_audio = Arc::new(Mutex::new(None));
-        let noted = last_audio.clone();
+        let [input, output] = add_reordering(&pipeline, offer)?;
+        let inlet = Inlet::new(&input)?;
+        inlet.on_event(asker(&subscription, key, socket.clone(), server)?);
+        let results = Arc::default();
         let receiver = Self {
-            _audio: pads::drain(&decoded, move |_, buffer| {
-                *noted.lock().unwrap() = Some(monotonic::now());
-                deliver(buffer);
-            })?,
+            _ordered: pads::drain(&output, player(offer, listener.clone(), &results))?,
             running: Running::start(&pipeline),
             subscription,
-            started: monotonic::now(),
-            last_audio,
+            results,
+            socket: socket.clone(),
             thread: Worker::default(),
-            _exit: exit,
         };
-        let take_packet = move || {
-            if let Some(packet) = socket.receive(IDLE) {
-                entrance.admit(packet.bytes, session.current_running_time());
+
+        let mut entrance = Entrance::new(Kind::Rtp, key.is_some())?;
+        let secret_of = secrets(offer, &subscription, key, listener);
+        let caps = rtp::music_caps(offer);
+        let take_packets = move || {
+            let packets = socket.receive_all(IDLE);
+            // The jitter buffer's thread then wakes once for all of them.
+            let opened =
+                Vec::from_iter(packets.filter_map(|own| entrance.admit(own.bytes, &secret_of)));
+            let arrived = pipeline.current_running_time();
+            for mut packet in opened {
+                packet.make_mut().set_pts(arrived);
+                packet.make_mut().set_dts(arrived);
+                inlet.push(packet, &caps);
             }
             Some(Span::ZERO)
         };
-        (receiver.thread.start("lighthouse-rtp", take_packet))
+        (receiver.thread.start("lighthouse-rtp", take_packets))
             .map_err(node::error::Error::NoThread)?;
         Ok(receiver)
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        Ok(self.running.check()?)
+        self.running.check()?;
+        self.results
+            .lock()
+            .unwrap()
+            .failure
+            .take()
+            .map_or(Ok(()), Err)
     }
 
-    /// How long no audio has come.
-    pub fn silence(&self) -> Span {
-        monotonic::now() - self.last_audio.lock().unwrap().unwrap_or(self.started)
+    pub fn last_packet(&self) -> Option<LocalTime> {
+        self.results.lock().unwrap().tally.last_packet
     }
 
-    pub fn has_had_audio(&self) -> bool {
-        self.last_audio.lock().unwrap().is_some()
+    /// For a speaker that needs each packet `deadline` after its time.
+    pub fn reception(&self, deadline: Span) -> Option<Reception> {
+        self.results.lock().unwrap().tally.reception(deadline)
     }
 }
 
 impl Drop for Receiver {
     fn drop(&mut self) {
-        self.thread.stop();
+        self.thread.stop_by(|| self.socket.stop_receiving());
     }
 }
 
-/// Returns the session, and the jitter buffer from which its packets come in order.
-fn add_session(
-    pipeline: &gst::Pipeline,
-    offer: &Offer,
-) -> Result<(gst::Element, gst::Element), Error> {
-    let session = make("rtpsession")?;
-    session.set_property_from_str("rtp-profile", "avpf");
-    // While regular reports are held back, rtpsession sends no early ones either.
-    session.set_property("rtcp-min-interval", 0u64);
-    session.set_property("rtcp-fraction", RTCP_BANDWIDTH);
-    session.set_property("probation", 0u32);
+/// Returns the pad that takes packets, and the one from which they come in order.
+fn add_reordering(pipeline: &gst::Pipeline, offer: &Offer) -> Result<[gst::Pad; 2], Error> {
     let restorer = rtp::retransmitter("rtprtxreceive")?;
     let reorderer = make("rtpjitterbuffer")?;
     reorderer.set_property("latency", offer.patience);
     reorderer.set_property("do-retransmission", true);
     reorderer.set_property("rtx-next-seqnum", false);
-    reorderer.set_property("rtx-retry-timeout", RETRY);
+    reorderer.set_property(
+        "rtx-retry-timeout",
+        RETRY.min(offer.patience / 4).max(1) as i32,
+    );
     reorderer.set_property("faststart-min-packets", 2u32);
+    let offer = *offer;
+    reorderer.connect("request-pt-map", false, move |values| {
+        let mut caps = rtp::music_caps(&offer);
+        (caps.make_mut()).set("payload", values[1].get::<u32>().unwrap_or_default() as i32);
+        Some(caps.into())
+    });
     // It names the stream in each request for a lost packet.
     let sorter = make("rtpssrcdemux")?;
     let input = pads::of(&reorderer, "sink")?;
@@ -164,58 +164,79 @@ fn add_session(
         let _ = values[2].get::<gst::Pad>().map(|pad| pad.link(&input));
         None
     });
-    pipeline.add_many([&session, &restorer, &sorter, &reorderer])?;
-    pads::of(&session, "recv_rtp_sink")?;
-    session.link_pads(Some("recv_rtp_src"), &restorer, None)?;
+    pipeline.add_many([&restorer, &sorter, &reorderer])?;
     restorer.link_pads(None, &sorter, Some("sink"))?;
-    Ok((session, reorderer))
+    Ok([pads::of(&restorer, "sink")?, pads::of(&reorderer, "src")?])
 }
 
-/// Returns the pad from which the audio of `packets` comes.
-fn add_decoder(
-    pipeline: &gst::Pipeline,
+/// Gives the secret of a new sender, from its first packet.
+fn secrets(
     offer: &Offer,
-    packets: &gst::Element,
-) -> Result<gst::Pad, Error> {
-    let mut elements = match offer.codec {
-        Codec::Opus => vec![packets.clone(), make("rtpopusdepay")?, make("opusdec")?],
-        _ => vec![packets.clone(), make("rtpL24depay")?],
-    };
-    let floats = pipeline::caps_filter(&Receiver::format(offer)?.to_caps()?)?;
-    elements.extend([make("audioconvert")?, floats.clone()]);
-    pipeline::chain(pipeline, &Vec::from_iter(&elements))?;
-    Ok(pads::of(&floats, "src")?)
-}
-
-/// Replaces the times that the jitter buffer guesses from arrival with the exact ones.
-fn stamp(
-    reorderer: &gst::Element,
-    rate: u32,
-    now: impl Fn() -> Option<Span> + Send + Sync + 'static,
-) -> Result<(), Error> {
-    pads::of(reorderer, "src")?.add_probe(gst::PadProbeType::BUFFER, move |_, probed| {
-        let mut stamped = || {
-            let packet = probed.buffer_mut()?;
-            let timestamp = rtp::timestamp(&packet.map_readable().ok()?)?;
-            packet.make_mut().set_pts(time_of(timestamp, now()?, rate)?);
-            packet.make_mut().set_dts(None);
-            Some(gst::PadProbeReturn::Ok)
-        };
-        stamped().unwrap_or(gst::PadProbeReturn::Drop)
-    });
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn timestamps_keep_counting_past_their_wrap() {
-        let now = Span::from_secs(3 * 86_400);
-        let frame = now.frames(48_000) + 48_003;
-        let time = gst::ClockTime::from_nseconds(now.nanos() as u64 + 1_000_062_500);
-        assert_eq!(time_of(frame as u32, now, 48_000), Some(time));
-        assert_eq!(time_of(-1i32 as u32, Span::ZERO, 48_000), None);
+    subscription: &Subscription,
+    key: Option<&Key>,
+    listener: Arc<dyn Listener>,
+) -> impl Fn(u32, &[u8]) -> Option<Secret> + use<> {
+    let shared = subscription.shares.then(|| rtp::music_ssrc(offer));
+    let shared_key = Author::Music(offer.session).key(key);
+    let own_key = Author::Server(subscription).key(key);
+    move |ssrc, packet| {
+        if Some(ssrc) != shared {
+            return own_key.clone().map(|key| Secret { key, rollovers: 0 });
+        }
+        Some(Secret {
+            key: shared_key.clone()?,
+            rollovers: srtp::rollovers(rtp::sequence_number(packet)?, listener.packets()?),
+        })
     }
+}
+
+/// Sends the jitter buffer's requests to the `server`.
+fn asker(
+    subscription: &Subscription,
+    key: Option<&Key>,
+    socket: Arc<Socket>,
+    server: SocketAddr,
+) -> Result<impl Fn(&gst::Event) -> bool + use<>, Error> {
+    let exit = Exit::new(Author::Speaker(subscription).key(key), Kind::Rtcp)?;
+    let own = subscription.nonce as u32;
+    let restraint = Mutex::new(Restraint::default());
+    Ok(move |event: &gst::Event| {
+        let Some((number, music)) = nack::requested(event) else {
+            return false;
+        };
+        if restraint.lock().unwrap().allows(monotonic::now()) {
+            let request = gst::Buffer::from_mut_slice(nack::write(own, music, number));
+            for sealed in exit.seal(vec![request]) {
+                let _ = (sealed.map_readable()).map(|bytes| socket.send(&bytes, server));
+            }
+        }
+        true
+    })
+}
+
+/// Takes the packets in their order, and gives the listener their audio.
+fn player(
+    offer: &Offer,
+    listener: Arc<dyn Listener>,
+    results: &Arc<Mutex<Results>>,
+) -> impl Fn(gst::Buffer) + use<> {
+    let offer = *offer;
+    let results = results.clone();
+    let unpacker = Mutex::new(Unpacker::new(offer));
+    let play = move |packet: gst::Buffer| {
+        let now = listener.now()?;
+        let header = packet.map_readable().ok()?;
+        let encoding = Encoding::of(&header, offer.codec)?;
+        let number = rtp::sequence_number(&header)?;
+        let time = unpacker::time_of(rtp::timestamp(&header)?, now, offer.rate)?;
+        drop(header);
+        let is_resent = rtp::is_resent(&packet);
+        (results.lock().unwrap().tally).note(number, is_resent, now - time, monotonic::now());
+        match unpacker.lock().unwrap().unpack(packet, encoding, time) {
+            Ok(chunks) => chunks.into_iter().for_each(|own| listener.deliver(own)),
+            Err(why) => results.lock().unwrap().failure = Some(why),
+        }
+        Some(())
+    };
+    move |packet| play(packet).unwrap_or_default()
 }

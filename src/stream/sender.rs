@@ -1,62 +1,47 @@
-//! The coordinator's end: packs the music once, and hands it to each speaker's outlet.
+//! The coordinator's end: packs and encrypts the music once, and hands it to each speaker's outlet.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
-use gst::prelude::*;
-
-use super::outlet::Outlet;
-use super::pads::{self, Inlet};
-use super::rtp::{CHANNELS, Error, PAYLOAD};
+use super::outlet::{Burst, Outlet};
+use super::packer::Packer;
+use super::rtp::{CHANNELS, Encoding, Error, Kind};
 use super::served::Served;
-use crate::dsp::pcm;
-use crate::group::music::{Codec, Offer, Subscription};
+use super::srtp::{Author, Exit};
+use super::thrift::Thrift;
+use crate::group::music::{Flow, Offer, Subscription};
 use crate::group::wire::Key;
 use crate::node;
 use crate::node::socket::Socket;
-use crate::system::pipeline::{self, Running, make};
+use crate::system::pipeline;
 use crate::system::worker::Worker;
 use crate::timing::Span;
 
-/// Leaves room in an Ethernet frame for IPv6, SRTP, a retransmission's header and a tunnel.
-const PACKET_SIZE: u32 = 1300;
-const OPUS_BITRATE: i32 = 192_000;
-const SAMPLE_SIZE: usize = 3;
-/// How long the thread for reports waits before it looks whether it should end.
-const IDLE: Span = Span::from_millis(100);
+/// How long the thread for requests waits at a time.
+const IDLE: Span = Span::from_secs(60);
+/// A [`Flow`] counts packets in steps of this many, so that it seldom changes.
+const PACKET_STEP: u64 = 1 << 13;
 
 type Outlets = Arc<Mutex<BTreeMap<String, Arc<Outlet>>>>;
 
+struct Packers {
+    thrift: Thrift,
+    shared: Packer,
+    exit: Exit,
+    /// For speakers of protocol version 1, which know no L16 and take silence for a fault.
+    unbroken: Packer,
+}
+
 pub struct Sender {
-    running: Running,
     offer: Offer,
     key: Option<Key>,
     /// Until it stops.
     socket: Mutex<Option<Arc<Socket>>>,
-    audio: Inlet,
-    caps: gst::Caps,
+    packers: Mutex<Packers>,
     outlets: Outlets,
     served: Mutex<Served>,
-    reports: Worker,
-    _packets: gst::Pad,
-}
-
-fn packers(codec: Codec) -> Result<Vec<gst::Element>, Error> {
-    let (mut elements, payloader) = match codec {
-        Codec::Lossless => (Vec::new(), make("rtpL24pay")?),
-        Codec::Opus => {
-            let encoder = make("opusenc")?;
-            encoder.set_property("bitrate", OPUS_BITRATE);
-            (vec![make("audioconvert")?, encoder], make("rtpopuspay")?)
-        }
-        Codec::Unknown => return Err(Error::UnknownFormat),
-    };
-    payloader.set_property("pt", u32::from(PAYLOAD));
-    payloader.set_property("mtu", PACKET_SIZE);
-    payloader.set_property("timestamp-offset", 0u32);
-    elements.push(payloader);
-    Ok(elements)
+    requests: Worker,
 }
 
 fn canonical(address: SocketAddr) -> SocketAddr {
@@ -64,78 +49,82 @@ fn canonical(address: SocketAddr) -> SocketAddr {
 }
 
 impl Sender {
-    /// Sends from `socket`, and takes the speakers' reports there.
-    pub fn start(offer: Offer, socket: Socket, key: Option<Key>) -> Result<Self, Error> {
+    /// Sends from `socket`, and takes the speakers' requests there. Audio comes in whole `period`s.
+    pub fn start(
+        offer: Offer,
+        period: Span,
+        socket: Socket,
+        key: Option<Key>,
+    ) -> Result<Self, Error> {
         let socket = Arc::new(socket);
-        let pipeline = gst::Pipeline::new();
-        let packers = packers(offer.codec)?;
-        pipeline.add_many(&packers)?;
-        gst::Element::link_many(&packers)?;
-        let outlets = Outlets::default();
-        let all = outlets.clone();
-        let share = move |pad: &gst::Pad, packet: gst::Buffer| {
-            if let Some(caps) = pad.current_caps() {
-                let all = all.lock().unwrap();
-                all.values()
-                    .for_each(|outlet| outlet.packets.push(packet.clone(), &caps));
-            }
+        let packers = Packers {
+            thrift: Thrift::new(offer),
+            shared: Packer::new(offer, period),
+            exit: Exit::new(Author::Music(offer.session).key(key.as_ref()), Kind::Rtp)?,
+            unbroken: Packer::new(offer, period),
         };
-        let caps = gst_audio::AudioCapsBuilder::new_interleaved()
-            .format(gst_audio::AudioFormat::S24be)
-            .rate(offer.rate as i32)
-            .channels(CHANNELS as i32)
-            .fallback_channel_mask();
         let sender = Self {
-            audio: Inlet::new(&pads::of(&packers[0], "sink")?)?,
-            _packets: pads::drain(&pads::of(&packers[packers.len() - 1], "src")?, share)?,
-            running: Running::start(&pipeline),
-            caps: caps.build(),
             offer,
             key,
             socket: Mutex::new(Some(socket.clone())),
-            outlets,
+            packers: Mutex::new(packers),
+            outlets: Outlets::default(),
             served: Mutex::default(),
-            reports: Worker::default(),
+            requests: Worker::default(),
         };
         sender
-            .take_reports(socket)
+            .take_requests(socket)
             .map_err(node::error::Error::NoThread)?;
         Ok(sender)
     }
 
-    fn take_reports(&self, socket: Arc<Socket>) -> std::io::Result<()> {
+    fn take_requests(&self, socket: Arc<Socket>) -> std::io::Result<()> {
         let outlets = self.outlets.clone();
-        self.reports.start("lighthouse-rtcp", move || {
-            if let Some(report) = socket.receive(IDLE) {
+        self.requests.start("lighthouse-rtcp", move || {
+            for request in socket.receive_all(IDLE) {
                 let is_its =
-                    |outlet: &&Arc<Outlet>| canonical(outlet.reporter) == canonical(report.from);
+                    |outlet: &&Arc<Outlet>| canonical(outlet.reporter) == canonical(request.from);
                 let outlet = outlets.lock().unwrap().values().find(is_its).cloned();
-                if let Some(outlet) = outlet {
-                    outlet.reports.admit(report.bytes, None);
-                }
+                outlet.inspect(|outlet| outlet.take_request(request.bytes));
             }
             Some(Span::ZERO)
         })
     }
 
-    /// Sends interleaved `samples` from the frame `first` on. They must follow those before: after a
-    /// gap, the payloader would shift the music for good.
-    pub fn send(&self, first: i64, samples: &[f64]) {
-        let mut bytes = vec![0; samples.len() * SAMPLE_SIZE];
-        pcm::encode(gst_audio::AudioFormat::S24le, samples, &mut bytes);
-        bytes
-            .chunks_exact_mut(SAMPLE_SIZE)
-            .for_each(<[u8]>::reverse);
-        // Rounded up, since the payloader rounds down on the way back to frames.
-        let time = |frame: i64| {
-            let nanos = (-Span::of_frames(-frame, self.offer.rate)).nanos();
-            gst::ClockTime::from_nseconds(nanos as u64)
-        };
-        let end = first + (samples.len() / CHANNELS) as i64;
-        let mut buffer = gst::Buffer::from_mut_slice(bytes);
-        buffer.make_mut().set_pts(time(first));
-        buffer.make_mut().set_duration(time(end) - time(first));
-        self.audio.push(buffer, &self.caps);
+    fn outlets_that(&self, share: bool) -> Vec<Arc<Outlet>> {
+        let outlets = self.outlets.lock().unwrap();
+        Vec::from_iter(outlets.values().filter(|own| own.shares == share).cloned())
+    }
+
+    /// Whether anyone is sent silence too.
+    pub fn sends_silence(&self) -> bool {
+        !self.outlets_that(false).is_empty()
+    }
+
+    /// Sends interleaved `samples` from the frame `first` on, if they are worth it.
+    pub fn send(&self, first: i64, samples: &[f64]) -> Result<Flow, Error> {
+        let packers = &mut *self.packers.lock().unwrap();
+        let decision = packers.thrift.decide(first, samples);
+        let sharing = self.outlets_that(true);
+        if let Some(decision) = decision.as_ref().filter(|_| !sharing.is_empty()) {
+            let mut all = vec![0.0; decision.lead_in as usize * CHANNELS];
+            all.extend(samples);
+            let packets =
+                (packers.shared).pack(first - decision.lead_in, &all, decision.encoding)?;
+            let burst = Burst::new(packets, Some(&packers.exit));
+            packers.exit.check()?;
+            sharing.iter().for_each(|outlet| outlet.send(&burst));
+        }
+        let others = self.outlets_that(false);
+        if !others.is_empty() {
+            let encoding = Encoding::usual(self.offer.codec);
+            let burst = Burst::new(packers.unbroken.pack(first, samples, encoding)?, None);
+            others.iter().for_each(|outlet| outlet.send(&burst));
+        }
+        Ok(Flow {
+            is_sending: decision.is_some(),
+            packets: packers.shared.packets / PACKET_STEP * PACKET_STEP,
+        })
     }
 
     /// Returns whether `name` now gets the music.
@@ -169,13 +158,10 @@ impl Sender {
         let _removed = self.outlets.lock().unwrap().remove(name);
     }
 
-    /// Fails if the stream as a whole has. Otherwise gives the speakers whose sessions have failed,
-    /// and removes them, so that they subscribe anew.
-    pub fn check(&self) -> Result<Vec<(String, pipeline::Error)>, Error> {
-        self.running.check()?;
-        let failure = |(name, outlet): (&String, &Arc<Outlet>)| {
-            Some((name.clone(), outlet.running.check().err()?))
-        };
+    /// Gives the speakers whose outlets have failed, and removes those, so that they subscribe anew.
+    pub fn take_failures(&self) -> Vec<(String, pipeline::Error)> {
+        let failure =
+            |(name, outlet): (&String, &Arc<Outlet>)| Some((name.clone(), outlet.check().err()?));
         let failed: Vec<_> = self
             .outlets
             .lock()
@@ -184,13 +170,13 @@ impl Sender {
             .filter_map(failure)
             .collect();
         failed.iter().for_each(|(name, _)| self.remove(name));
-        Ok(failed)
+        failed
     }
 
     /// When this returns, nothing here holds the socket.
     pub fn stop(&self) {
-        self.reports.stop();
-        self.socket.lock().unwrap().take();
+        let socket = self.socket.lock().unwrap().take();
+        (self.requests).stop_by(|| socket.iter().for_each(|socket| socket.stop_receiving()));
         let _outlets = std::mem::take(&mut *self.outlets.lock().unwrap());
     }
 }

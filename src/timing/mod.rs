@@ -6,6 +6,7 @@ mod follower;
 mod line;
 mod network;
 mod pointer;
+mod supply;
 mod time;
 mod tracker;
 
@@ -13,7 +14,8 @@ pub use card::{CardTracker, Dating};
 pub use clock::{ClockEstimate, ClockTracker};
 pub use follower::Follower;
 pub use line::{Estimate, Line, Uncertainty};
-pub use network::{Exchange, NetworkTracker};
+pub use network::{Exchange, NetworkTracker, Urgency};
+pub use supply::SupplyTracker;
 pub use time::{Group, GroupTime, LocalTime, Pipeline, PipelineTime, Span, Time};
 pub use tracker::Tracker;
 

@@ -26,11 +26,22 @@ const STALE: Span = Span::from_secs(3);
 const SETTLING_PAUSE: Span = Span::from_millis(5);
 const VAGUE_PAUSE: Span = Span::from_millis(10);
 const CALM_PAUSE: Span = Span::from_millis(50);
+/// The same in a stream that has long been steady, with music and without.
+const PLAYING_PAUSE: Span = Span::from_millis(100);
+const SILENT_PAUSE: Span = Span::from_millis(500);
 /// The estimate is vague above this uncertainty, and for this long after an upset, in seconds.
 const VAGUE: f64 = 10e-6;
 const VAGUE_FOR: f64 = 1.0;
 /// Seconds of noise that even the calmest network has.
 const LEAST_NOISE: f64 = 1e-6;
+
+/// How much the time matters just now. Each exchange wakes two machines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    Alert,
+    Playing,
+    Silent,
+}
 
 /// One request and its reply.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +55,7 @@ pub struct Exchange {
 #[derive(Clone, Debug)]
 struct Batch {
     start: LocalTime,
+    last: LocalTime,
     count: u32,
     /// Seconds by which the remote clock is ahead of the estimate, at least and at most.
     least: f64,
@@ -69,9 +81,10 @@ impl NetworkTracker {
         };
         let least = ahead(exchange.answered, exchange.received);
         let most = ahead(exchange.arrived, exchange.sent);
-        let recent = (self.batch.take()).filter(|batch| exchange.sent - batch.start <= STALE);
+        let recent = (self.batch.take()).filter(|batch| exchange.sent - batch.last <= STALE);
         let mut batch = recent.unwrap_or(Batch {
             start: exchange.sent,
+            last: exchange.sent,
             count: 0,
             least,
             most,
@@ -79,6 +92,7 @@ impl NetworkTracker {
         });
         batch.least = batch.least.max(least);
         batch.most = batch.most.min(most);
+        batch.last = exchange.sent;
         batch.count += 1;
         batch.total += most - least;
         let quickest = batch.most - batch.least;
@@ -105,13 +119,15 @@ impl NetworkTracker {
     }
 
     /// From one request to the next.
-    pub fn pause(&self) -> Span {
+    pub fn pause(&self, urgency: Urgency) -> Span {
         let vague =
             self.tracker.estimate().uncertainty > VAGUE || self.tracker.calm_for() < VAGUE_FOR;
-        match self.tracker.readings() {
-            ..SETTLING_BATCHES => SETTLING_PAUSE,
+        match urgency {
+            _ if self.tracker.readings() < SETTLING_BATCHES => SETTLING_PAUSE,
+            Urgency::Silent => SILENT_PAUSE,
             _ if vague => VAGUE_PAUSE,
-            _ => CALM_PAUSE,
+            Urgency::Alert => CALM_PAUSE,
+            Urgency::Playing => PLAYING_PAUSE,
         }
     }
 

@@ -3,9 +3,12 @@
 use gstaudiosync::calibration::outcome::{Distance, Outcome};
 use gstaudiosync::dsp::SPEED_OF_SOUND;
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::group::coordinator::Event;
+use gstaudiosync::group::coordinator::{Event, Settings};
 use gstaudiosync::group::keeper;
 use gstaudiosync::group::messages::Refusal;
+use gstaudiosync::group::music::{Flow, Subscription};
+use gstaudiosync::group::wire::Version;
+use gstaudiosync::timing::Span;
 use proptest::prelude::*;
 
 use crate::support::island::{Island, Lighthouse, Network, group_of, range, settings};
@@ -319,4 +322,85 @@ fn a_keeper_can_ask_for_a_calibration_and_an_impossible_one_is_explained() {
     assert!(
         matches!(island.events.last(), Some(Event::Warning(text)) if text.contains("no device has a microphone"))
     );
+}
+
+/// Speakers of a steady stream that has no music, on an island that notes its datagrams.
+fn idle_stream() -> Island {
+    let mut lighthouses = group_of(2, 1);
+    lighthouses
+        .iter_mut()
+        .for_each(|own| own.version = Version::Two);
+    let settings = Settings {
+        live_latency: Span::from_secs(5),
+        ..settings(0)
+    };
+    let mut island = Island::with_settings(settings, lighthouses);
+    island.coordinator.as_mut().unwrap().flow = Some(Flow::default());
+    for node in &mut island.nodes {
+        let subscription = Subscription {
+            session: 1,
+            nonce: 1,
+            rtp_port: 1,
+            rtcp_port: 1,
+            shares: true,
+        };
+        node.keeper.profile.subscription = Some(subscription);
+    }
+    island.run(10.0);
+    island.wiretap = Some(Vec::new());
+    island
+}
+
+#[test]
+fn idle_speakers_ask_seldom_keep_their_time_and_hear_of_news_at_once() {
+    let mut island = idle_stream();
+    island.run(600.0);
+    let sent = island.wiretap.take().unwrap().len();
+    assert!(sent < 600 * 2 * 9, "{sent}");
+    let times = island.playing_times();
+    let clocks = Vec::from_iter(
+        times
+            .iter()
+            .zip(&island.nodes)
+            .map(|(time, node)| time - 1e6 * node.truth.up.unwrap()),
+    );
+    assert!(range(&clocks) < 10.0, "{clocks:?}");
+
+    for (wait, is_sending) in [(0.13, true), (5.2, false), (5.3, true)] {
+        island.run(wait);
+        let flow = Some(Flow {
+            is_sending,
+            packets: 0,
+        });
+        island.coordinator.as_mut().unwrap().flow = flow;
+        island.run(0.02);
+        assert!(
+            island
+                .nodes
+                .iter()
+                .all(|node| node.keeper.orders().unwrap().flow == flow)
+        );
+    }
+    island.coordinator.as_mut().unwrap().calibrate();
+    island.calibrate();
+    assert!(island.apart_us() < 20.0);
+}
+
+#[test]
+fn a_speaker_stays_a_member_through_an_outage_that_the_latency_covers() {
+    for (seconds, is_forgotten) in [(4.5, false), (8.0, true)] {
+        let mut island = idle_stream();
+        let network = std::mem::replace(&mut island.network, Box::new(|_, _| Vec::new()));
+        island.run(seconds);
+        island.network = network;
+        island.run(1.0);
+        let has_left = island
+            .events
+            .iter()
+            .any(|event| matches!(event, Event::Left { .. }));
+        assert_eq!(
+            [has_left, island.nodes[0].keeper.absences > 0],
+            [is_forgotten; 2]
+        );
+    }
 }

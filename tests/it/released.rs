@@ -109,6 +109,7 @@ fn a_new_speaker_takes_a_released_servers_offer_and_subscribes_in_its_way() {
     let connected = keeper::Event::Connected {
         info: orders.info,
         offer: orders.offer,
+        live_latency: orders.live_latency,
     };
     assert!(keeper.take_events().contains(&connected));
 }

@@ -114,10 +114,15 @@ impl Announcer {
                     "The group's time is known, {shift} ahead of our clock, by a round trip of {round_trip}; joining as '{name}'"
                 );
             }
-            keeper::Event::Connected { info, .. } => {
-                let fields = gst::Structure::builder("lighthouse-connected").field("info", info);
+            keeper::Event::Connected {
+                info, live_latency, ..
+            } => {
+                let fields = gst::Structure::builder("lighthouse-connected")
+                    .field("info", info)
+                    .field("live-latency", live_latency.nanos() as u64);
                 self.post(element, fields.build());
             }
+            keeper::Event::Stirred => {}
             keeper::Event::Unreachable => {
                 self.post(element, gst::Structure::new_empty("lighthouse-unreachable"));
                 let advice = "check that it runs, and the address, the port and the key";

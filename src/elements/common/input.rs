@@ -63,6 +63,10 @@ impl Input {
         }
     }
 
+    pub fn bits(&self) -> u32 {
+        self.reader.info().depth()
+    }
+
     pub fn flush(&mut self) {
         self.reader.reset();
         self.position = Default::default();

@@ -2,14 +2,16 @@
 //! wherever it plays nothing. It has no thread or clock of its own.
 
 use super::progress::{Progress, Sent};
+use crate::dsp::pcm;
+use crate::dsp::random::Random;
+use crate::group::budget::Budget;
 use crate::playout::device::Format;
 use crate::playout::{self, Chunk, Due, Grid, Player, Schedule, Writer};
 use crate::stream::CHANNELS;
 use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
-const PERIODS_A_SECOND: u32 = 50;
-/// How long before it is sent the sink wants audio: the allowance for slow processing upstream.
-pub const LEAD: Span = Span::from_millis(200);
+/// How long it may be left alone while there is nothing to send.
+pub const LONGEST_DOZE: Span = Span::from_millis(500);
 /// How long the music goes on after a pause. What resuming is too late for has then been sent.
 const RUN_ON: Span = Span::from_millis(60);
 /// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
@@ -25,9 +27,9 @@ pub struct Pace {
 
 pub struct Broadcast {
     format: Format,
-    /// When frame zero is sent, and how much later each frame is heard.
+    /// When frame zero is due. Each frame is heard the budget's latency after that.
     zero: LocalTime,
-    latency: Span,
+    budget: Budget,
     /// The next to be sent.
     frame: i64,
     writer: Writer,
@@ -40,23 +42,28 @@ pub struct Broadcast {
     horizon: Option<i64>,
     /// The running time at which the last GAP event ends.
     gap_end: Option<Span>,
+    /// The running time up to which there is audio of more than 16 bits.
+    is_fine_until: i64,
+    /// Whether the latest audio has no more.
+    is_coarse: bool,
+    random: Random,
     pub progress: Progress,
 }
 
 impl Broadcast {
-    pub fn new(rate: u32, zero: LocalTime, latency: Span) -> Self {
+    pub fn new(rate: u32, zero: LocalTime, budget: Budget) -> Self {
         let format = Format {
             sample: gst_audio::AudioFormat::S24le,
             rate,
             channels: CHANNELS,
-            period: (rate / PERIODS_A_SECOND) as usize,
+            period: budget.period().frames(rate) as usize,
             buffer: rate as usize,
         };
         let (writer, player) = playout::pair(&format);
         Self {
             format,
             zero,
-            latency,
+            budget,
             frame: 0,
             writer,
             player,
@@ -68,6 +75,9 @@ impl Broadcast {
             pauses_at: None,
             horizon: None,
             gap_end: None,
+            is_fine_until: i64::MIN,
+            is_coarse: false,
+            random: Random::new(1),
             progress: Progress::default(),
         }
     }
@@ -97,11 +107,17 @@ impl Broadcast {
         self.pipeline_zero = None;
         self.horizon = None;
         self.gap_end = None;
+        self.is_fine_until = i64::MIN;
         self.progress.flush();
     }
 
-    pub fn accept(&mut self, chunk: Chunk) {
+    /// `bits` is the depth that the audio came with.
+    pub fn accept(&mut self, chunk: Chunk, bits: u32) {
         self.writer.accept(chunk, self.horizon);
+        self.is_coarse = bits <= 16;
+        if !self.is_coarse {
+            self.is_fine_until = self.writer.next_time.saturating_add(CONFIRMATION.nanos());
+        }
     }
 
     /// There is no audio up to the running time `end`.
@@ -129,21 +145,46 @@ impl Broadcast {
         self.progress.advance(now, self.end().unwrap_or_default());
     }
 
-    /// When the next period is to be sent.
-    pub fn next_due(&self) -> LocalTime {
+    /// Whether all that it was given has been sent.
+    pub fn is_drained(&self) -> bool {
+        self.player.spent().max(self.schedule.flushed) >= self.writer.end()
+    }
+
+    fn next_due(&self) -> LocalTime {
         self.zero + Span::of_frames(self.frame, self.format.rate)
     }
 
+    /// When the next burst is to be sent, which is when its last period is due.
+    pub fn next_burst_due(&self) -> LocalTime {
+        let waiting = (self.budget.periods_in_burst() - 1) * self.format.period as i64;
+        self.next_due() + Span::of_frames(waiting, self.format.rate)
+    }
+
     /// The number of its first frame, and its samples.
-    pub fn next_period(&mut self, pace: Option<Pace>) -> (i64, Vec<f64>) {
+    pub fn next_burst(&mut self, pace: Option<Pace>, now: LocalTime) -> (i64, Vec<f64>) {
+        let behind = now - self.next_burst_due();
+        // After a stall, what nobody can play any more is left out.
+        if behind > self.budget.0.max(LONGEST_DOZE * 2) {
+            self.frame += behind.frames(self.format.rate);
+            self.player.interrupt();
+        }
+        let first = self.frame;
+        let size = self.format.period * CHANNELS;
+        let mut samples = vec![0.0; size * self.budget.periods_in_burst() as usize];
+        for period in samples.chunks_mut(size) {
+            self.render_period(pace, period);
+        }
+        (first, samples)
+    }
+
+    fn render_period(&mut self, pace: Option<Pace>, samples: &mut [f64]) {
         let Format {
             rate,
             period,
-            channels,
             buffer,
             ..
         } = self.format;
-        let heard_at = self.next_due() + self.latency;
+        let heard_at = self.next_due() + self.budget.0;
         self.schedule.playing = self.pauses_at.is_none_or(|pause| self.next_due() < pause);
         let timing = pace
             .zip(self.pipeline_zero)
@@ -173,10 +214,62 @@ impl Broadcast {
         }
         self.writer.pump(buffer);
         self.player.refresh(|| Some(self.schedule));
-        let mut samples = vec![0.0; period * channels];
-        self.player.render(&mut samples, due);
-        let first = self.frame;
+        self.player.render(samples, due);
+        // Resampling or a fade does not make 16 bits of music worth 24 on the air.
+        if self.horizon.is_none_or(|time| time >= self.is_fine_until) && self.is_coarse {
+            pcm::round_to_16_bits(samples, &mut self.random);
+        }
         self.frame += period as i64;
-        (first, samples)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::playout::Stamp;
+
+    fn pace() -> Option<Pace> {
+        Some(Pace {
+            clock: ClockEstimate::exact(PipelineTime::default()),
+            is_local: true,
+        })
+    }
+
+    /// One that has been given half a second of a level, for the start.
+    fn broadcast(rate: f64, bits: u32) -> Broadcast {
+        let mut broadcast = Broadcast::new(48_000, LocalTime::default(), Budget(Span::SECOND));
+        broadcast.play(PipelineTime::default() + Span::SECOND);
+        let chunk = Chunk {
+            samples: vec![0.25; rate as usize],
+            rate,
+            stamp: Some(Stamp { pts: 0, time: 0 }),
+            discont: true,
+            baked: Default::default(),
+        };
+        broadcast.accept(chunk, bits);
+        broadcast
+    }
+
+    #[test]
+    fn resampled_music_keeps_the_depth_that_it_came_with() {
+        for bits in [16, 24] {
+            let (_, samples) = broadcast(44_100.0, bits).next_burst(pace(), LocalTime::default());
+            assert!((samples[5000] - 0.25).abs() < 1e-4);
+            assert_eq!(pcm::fits_16_bits(&samples), bits == 16);
+        }
+    }
+
+    #[test]
+    fn a_short_stall_is_caught_up_and_a_long_one_skipped() {
+        let mut broadcast = broadcast(48_000.0, 16);
+        let mut first_at = |seconds| {
+            broadcast
+                .next_burst(pace(), LocalTime::from_seconds(seconds))
+                .0
+        };
+        assert_eq!(
+            [first_at(0.9), first_at(0.9), first_at(15.08)],
+            [0, 4800, 15 * 48_000]
+        );
     }
 }

@@ -8,7 +8,7 @@ use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::broadcast::{Broadcast, LEAD};
+use super::broadcast::Broadcast;
 use super::properties::Settings;
 use super::server::{CAT, Server};
 use crate::calibration::outcome::Outcome;
@@ -120,9 +120,10 @@ impl LighthouseSink {
 
     /// The base class then asks for the latency, and hands audio over that much before it is heard.
     fn claim_latency(&self) {
-        let latency = self.settings.lock().unwrap().group.live_latency;
+        let budget = self.settings.lock().unwrap().budget();
         self.obj().set_sync(true);
-        self.obj().set_render_delay(clock_time(latency + LEAD));
+        self.obj()
+            .set_render_delay(clock_time(budget.0 + budget.lead()));
     }
 
     /// When running time zero is to be heard.
@@ -239,7 +240,7 @@ impl ObjectImpl for LighthouseSink {
         self.parent_constructed();
         self.obj()
             .set_element_flags(gst::ElementFlags::REQUIRE_CLOCK);
-        // `LEAD` is the allowance for slow processing.
+        // The budget's lead is the allowance for slow processing.
         self.obj().set_processing_deadline(gst::ClockTime::ZERO);
         // The speakers play in real time, whatever the application would like.
         self.obj().connect_sync_notify(|sink| sink.set_sync(true));
@@ -294,6 +295,9 @@ impl ElementImpl for LighthouseSink {
         };
         let is_held =
             is_about_track && self.with_broadcast(hold).is_some_and(|back| back.is_none());
+        if is_held {
+            self.server().inspect(|server| server.review_soon());
+        }
         is_held || self.parent_post_message(message)
     }
 
@@ -376,11 +380,12 @@ impl BaseSinkImpl for LighthouseSink {
     fn render(&self, buffer: &gst::Buffer) -> Result<gst::FlowSuccess, gst::FlowError> {
         let sink = self.obj();
         let segment: Option<Segment> = sink.segment().downcast().ok();
-        let (chunk, knows_duration) = {
+        let (chunk, bits, knows_duration) = {
             let mut state = self.state.lock().unwrap();
             let input = state.input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
             (
                 input.stamped_chunk(buffer, segment.as_ref()),
+                input.bits(),
                 std::mem::replace(&mut state.knows_duration, true),
             )
         };
@@ -394,8 +399,9 @@ impl BaseSinkImpl for LighthouseSink {
         self.with_broadcast(|broadcast| {
             broadcast.progress.note_duration(duration.flatten());
             broadcast.play(zero);
-            broadcast.accept(chunk);
+            broadcast.accept(chunk, bits);
         });
+        self.server().inspect(|server| server.stir());
         Ok(gst::FlowSuccess::Ok)
     }
 

@@ -74,6 +74,10 @@ impl Progress {
         }
     }
 
+    pub fn holds_messages(&self) -> bool {
+        !self.messages.is_empty()
+    }
+
     pub fn take_due_messages(&mut self) -> Vec<gst::Message> {
         let due = self
             .messages

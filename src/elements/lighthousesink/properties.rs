@@ -4,24 +4,20 @@ use gst::glib;
 use gst::prelude::*;
 
 use crate::elements::common::element::checked;
-use crate::elements::common::group_settings::{self, MAX_LIVE_LATENCY, Role};
+use crate::elements::common::group_settings::{self, Role};
+use crate::group::budget::{Budget, LATENCIES};
 use crate::group::music::{self, RATES};
 use crate::timing::Span;
 
 const DEFAULT_LATENCY: Span = Span::SECOND;
-const LEAST_LATENCY: Span = Span::from_millis(600);
-/// The part of the latency that a speaker needs for itself. In the rest, packets can be sent again.
-const SPEAKERS_SHARE: Span = Span::from_millis(400);
 const OPUS_RATE: u32 = 48_000;
-/// For a first track whose rate is outside the limits.
-const USUAL_RATE: u32 = 48_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstAudioSyncCodec")]
 pub enum Codec {
     #[default]
     #[enum_value(
-        name = "24-bit PCM, about 2.4 Mbit/s for each speaker",
+        name = "PCM of 16 or 24 bits, about 1.6 or 2.4 Mbit/s for each speaker",
         nick = "lossless"
     )]
     Lossless,
@@ -56,8 +52,8 @@ impl Settings {
             glib::ParamSpecUInt64::builder("live-latency")
                 .nick("Live latency")
                 .blurb("From here to the speakers, before corrections, in ns; more bears a worse network")
-                .minimum(LEAST_LATENCY.nanos() as u64)
-                .maximum(MAX_LIVE_LATENCY.nanos() as u64)
+                .minimum(LATENCIES.start().nanos() as u64)
+                .maximum(LATENCIES.end().nanos() as u64)
                 .default_value(DEFAULT_LATENCY.nanos() as u64)
                 .mutable_ready()
                 .build(),
@@ -68,7 +64,7 @@ impl Settings {
                 .build(),
             glib::ParamSpecUInt::builder("rate")
                 .nick("Rate")
-                .blurb("Sampling rate of the lossless stream, from 8000 Hz (0 = the first track's)")
+                .blurb("Sampling rate of the lossless stream, from 8000 Hz (0 = the first track's, from 44100 Hz)")
                 .maximum(*RATES.end())
                 .mutable_ready()
                 .build(),
@@ -97,8 +93,7 @@ impl Settings {
     /// The stream's codec and rate, when the first track has `first_rate`.
     pub fn format(&self, first_rate: u32) -> (music::Codec, u32) {
         let lossless_rate = match self.rate {
-            0 if RATES.contains(&first_rate) => first_rate,
-            0 => USUAL_RATE,
+            0 => music::rate_for(first_rate),
             rate => rate.max(*RATES.start()),
         };
         match self.codec {
@@ -107,10 +102,7 @@ impl Settings {
         }
     }
 
-    /// Milliseconds for which a speaker may ask for a lost packet.
-    pub fn patience(&self) -> u32 {
-        (self.group.live_latency - SPEAKERS_SHARE)
-            .to_duration()
-            .as_millis() as u32
+    pub fn budget(&self) -> Budget {
+        Budget(self.group.live_latency)
     }
 }

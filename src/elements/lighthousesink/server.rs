@@ -1,18 +1,19 @@
 //! The coordinator and the sender, with the thread that sends each period at its time.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use gst::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::broadcast::{Broadcast, Pace};
+use super::broadcast::{Broadcast, LONGEST_DOZE, Pace};
 use super::properties::Settings;
 use crate::elements::common::announce::{self, Announcer};
 use crate::elements::common::clock_watch::{self, ClockWatch};
 use crate::elements::common::element::{self, guarded};
 use crate::elements::common::group_settings::Error;
 use crate::group::coordinator;
-use crate::group::music::Offer;
+use crate::group::music::{Flow, Offer};
 use crate::node::events::Event;
 use crate::node::socket::Socket;
 use crate::node::{self, Node, key_file};
@@ -38,6 +39,8 @@ const LATE_REVIEWS: u32 = 4;
 struct Stream {
     sender: Sender,
     broadcast: Mutex<Broadcast>,
+    /// Whether the thread that sends has to be woken for new audio.
+    is_dozing: AtomicBool,
 }
 
 pub struct Server {
@@ -117,13 +120,14 @@ impl Server {
             return Ok(false);
         };
         let (codec, rate) = settings.format(first_rate);
+        let budget = settings.budget();
         let now = monotonic::now();
         let offer = Offer {
             session: key_file::random_id()?,
             codec,
             rate,
             zero: group_time(now),
-            patience: settings.patience(),
+            patience: budget.patience().to_duration().as_millis() as u32,
         };
         gst::info!(
             CAT,
@@ -131,9 +135,13 @@ impl Server {
             "Offering {offer:?} at {}",
             self.node.address
         );
-        let sender = Sender::start(offer, socket, self.node.key.clone())?;
-        let broadcast = Mutex::new(Broadcast::new(rate, now, settings.group.live_latency));
-        self.stream.get_or_init(|| Stream { sender, broadcast });
+        let sender = Sender::start(offer, budget.period(), socket, self.node.key.clone())?;
+        let broadcast = Mutex::new(Broadcast::new(rate, now, budget));
+        self.stream.get_or_init(|| Stream {
+            sender,
+            broadcast,
+            is_dozing: AtomicBool::default(),
+        });
 
         let clock = Box::new(|| Some(group_time(monotonic::now())));
         self.node
@@ -142,13 +150,17 @@ impl Server {
         if let Some(mut coordinator) = self.node.coordinator() {
             coordinator.begin(offer.zero + settings.group.live_latency, offer.zero);
         }
-        let watch = ClockWatch::default();
+        let mut pacer = Pacer {
+            node: Arc::downgrade(&self.node),
+            watch: ClockWatch::default(),
+            flow: Flow::default(),
+        };
         let mut review = Review::default();
         self.run(
             &self.pacer,
             "lighthouse-send",
             element,
-            move |element, stream| stream.send(element, &watch),
+            move |element, stream| pacer.round(element, stream),
         )?;
         self.run(
             &self.reviewer,
@@ -181,6 +193,19 @@ impl Server {
         Some(self.stream.get()?.broadcast.lock().unwrap())
     }
 
+    /// There is new audio.
+    pub fn stir(&self) {
+        let was_dozing = |stream: &Stream| stream.is_dozing.swap(false, Ordering::Relaxed);
+        if self.stream.get().is_some_and(was_dozing) {
+            self.pacer.wake();
+        }
+    }
+
+    /// A message is being held back.
+    pub fn review_soon(&self) {
+        self.reviewer.wake();
+    }
+
     /// How much later than the others the last speaker plays.
     pub fn longest_correction(&self) -> Span {
         let longest = || {
@@ -204,28 +229,62 @@ impl Server {
     }
 }
 
-impl Stream {
+struct Pacer {
+    node: std::sync::Weak<Node>,
+    watch: ClockWatch,
+    /// As the coordinator knows it.
+    flow: Flow,
+}
+
+impl Pacer {
     /// Sends what is due, and returns the time until more is.
-    fn send(&self, element: &gst::Element, watch: &ClockWatch) -> Option<Span> {
+    fn round(&mut self, element: &gst::Element, stream: &Stream) -> Option<Span> {
         let clock = element.clock();
-        let next_reading = watch.read(clock.as_ref());
+        let next_reading = self.watch.read(clock.as_ref());
         let pace = clock.and_then(|clock| {
             Some(Pace {
-                clock: watch.estimate(&clock)?,
+                clock: self.watch.estimate(&clock)?,
                 is_local: clock_watch::is_local(&clock),
             })
         });
-        let mut broadcast = self.broadcast.lock().unwrap();
-        let wait = broadcast.next_due() - monotonic::now();
+        let is_wanted = self.flow.is_sending || stream.sender.sends_silence();
+        let mut broadcast = stream.broadcast.lock().unwrap();
+        let now = monotonic::now();
+        let wait = broadcast.next_burst_due() - now;
         if wait > Span::ZERO {
+            let dozes = !is_wanted && broadcast.is_drained();
+            stream.is_dozing.store(dozes, Ordering::Relaxed);
+            let wait = if dozes { LONGEST_DOZE } else { wait };
             return Some(next_reading.map_or(wait, |reading| reading.min(wait)));
         }
-        let (first, samples) = broadcast.next_period(pace);
+        let (first, samples) = broadcast.next_burst(pace, now);
         drop(broadcast);
-        self.sender.send(first, &samples);
+        match stream.sender.send(first, &samples) {
+            Ok(flow) => self.publish(element, flow),
+            Err(why) => {
+                gst::element_error!(
+                    element,
+                    gst::StreamError::Failed,
+                    ("Cannot send the music: {why}")
+                );
+                return None;
+            }
+        }
         Some(Span::ZERO)
     }
 
+    fn publish(&mut self, element: &gst::Element, flow: Flow) {
+        if std::mem::replace(&mut self.flow, flow) != flow
+            && let Some(node) = self.node.upgrade()
+            && let Some(mut coordinator) = node.coordinator()
+        {
+            gst::debug!(CAT, obj = element, "The stream is now {flow:?}");
+            coordinator.flow = Some(flow);
+        }
+    }
+}
+
+impl Stream {
     /// Gives speakers the music and takes it away. Returns what to tell, if the event is not for
     /// the announcer.
     fn follow(&self, event: &Event) -> Option<Result<gst::Structure, String>> {
@@ -270,19 +329,21 @@ impl Review {
         stream: &Stream,
         post: fn(&gst::Element, gst::Message),
     ) -> Option<Span> {
-        let (messages, late_frames) = {
+        let (messages, holds_more, late_frames) = {
             let mut broadcast = stream.broadcast.lock().unwrap();
             broadcast.advance(monotonic::now());
             (
                 broadcast.progress.take_due_messages(),
+                broadcast.progress.holds_messages(),
                 broadcast.late_frames(),
             )
         };
         messages
             .into_iter()
             .for_each(|message| post(element, message));
+        let pause = if holds_more { Self::ROUND } else { REVIEW };
         if monotonic::now() < self.next {
-            return Some(Self::ROUND);
+            return Some(pause);
         }
         self.next = monotonic::now() + REVIEW;
         let more = late_frames - std::mem::replace(&mut self.late_frames, late_frames);
@@ -301,21 +362,9 @@ impl Review {
                  After a tee, each other branch needs a queue that holds a second more than live-latency",
             );
         }
-        match stream.sender.check() {
-            Ok(failures) => {
-                for (name, why) in failures {
-                    announce::warn(element, &format!("Cannot send to '{name}': {why}"));
-                }
-                Some(Self::ROUND)
-            }
-            Err(why) => {
-                gst::element_error!(
-                    element,
-                    gst::StreamError::Failed,
-                    ("Cannot send the music: {why}")
-                );
-                None
-            }
+        for (name, why) in stream.sender.take_failures() {
+            announce::warn(element, &format!("Cannot send to '{name}': {why}"));
         }
+        Some(pause)
     }
 }

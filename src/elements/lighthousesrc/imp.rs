@@ -42,7 +42,7 @@ impl LighthouseSrc {
             Event::Keeper(keeper::Event::Connected { offer: None, .. }) => {
                 announce::warn(element, "The coordinator sends no music; it must be lighthousesink or 'audiosync serve'");
             }
-            Event::Keeper(keeper::Event::Connected { .. }) => speaker.wake(),
+            Event::Keeper(keeper::Event::Connected { .. } | keeper::Event::Stirred) => speaker.wake(),
             _ => {}
         })?;
         let subscriber = Arc::new(Subscriber::new(self.speaker.clone(), *CAT));

@@ -5,16 +5,18 @@ use std::sync::{Arc, Mutex};
 use gst::prelude::*;
 
 use crate::elements::common::announce;
-use crate::elements::common::input::{Input, Segment};
-use crate::elements::common::speaker::{Conductor, Speaker};
+use crate::elements::common::speaker::{Conductor, Member, Output, Sizes, Speaker};
+use crate::group::budget::Budget;
 use crate::group::keeper::Keeper;
+use crate::group::messages::Orders;
 use crate::group::music::Offer;
-use crate::node::Node;
-use crate::stream::{self, CHANNELS, Receiver};
+use crate::playout::Chunk;
+use crate::stream::{self, Listener, Receiver};
 use crate::system::monotonic;
-use crate::timing::{GroupTime, Span};
+use crate::timing::{GroupTime, LocalTime, Span};
 
-/// Without audio for this long, the coordinator has dropped the subscription or cannot be heard.
+/// If no music comes for this long although the coordinator answers and says that it sends, it has
+/// dropped the subscription or the music cannot get through.
 const SILENCE: Span = Span::from_millis(1500);
 /// Silent subscriptions in a row before the user is told.
 const ATTEMPTS: u32 = 3;
@@ -32,6 +34,10 @@ struct State {
     /// The one whose music is in the ring.
     offer: Option<Offer>,
     receiver: Option<Receiver>,
+    /// The keeper's count, when that receiver was started.
+    absences: u32,
+    /// Since when music has been due without a break.
+    expected_since: Option<LocalTime>,
     silent_attempts: u32,
     /// Whether it does nothing more, after an error or a state change.
     has_stopped: bool,
@@ -83,22 +89,36 @@ impl Subscriber {
         let member = &self.speaker.member;
         let while_answered = |keeper: &mut Keeper| {
             keeper.coordinator_time(monotonic::now())?;
-            keeper.orders()?.offer
+            Some((keeper.orders()?.clone(), keeper.absences))
         };
-        let Some((node, offer)) = member
-            .node()
-            .zip(member.with_keeper(while_answered).flatten())
+        let answer = member.with_keeper(while_answered).flatten();
+        let mut state = self.state.lock().unwrap();
+        self.allow_rest(answer.as_ref().is_none_or(|(orders, _)| orders.is_idle()));
+        let Some((
+            node,
+            (
+                orders @ Orders {
+                    offer: Some(offer), ..
+                },
+                absences,
+            ),
+        )) = member.node().zip(answer)
         else {
+            state.expected_since = None;
             return Ok(());
         };
-        let mut state = self.state.lock().unwrap();
         if state.has_stopped || !self.speaker.output.pad.is_active() {
             return Ok(());
         }
         if state.offer != Some(offer) {
             gst::info!(self.log, obj = element, "The coordinator offers {offer:?}");
             state.receiver = None;
-            self.prepare_output(element, &offer, state.offer.as_ref())?;
+            self.prepare_output(
+                element,
+                &offer,
+                Budget(orders.live_latency),
+                state.offer.as_ref(),
+            )?;
             state.offer = Some(offer);
         }
         // It fails only while the element stops.
@@ -106,19 +126,31 @@ impl Subscriber {
             .speaker
             .start_output(element, true, || self.conductor());
 
+        let now = monotonic::now();
+        let is_sent = orders.flow.is_none_or(|flow| flow.is_sending);
+        state.expected_since = is_sent.then(|| state.expected_since.unwrap_or(now));
         if let Some(receiver) = &state.receiver {
+            self.report(receiver, &orders);
+            // What was lost in a shorter break can still be sent again.
+            let heard =
+                (receiver.last_packet()).map(|last| last + orders.live_latency - Span::SECOND);
+            let since =
+                (state.expected_since).map(|since| heard.map_or(since, |heard| heard.max(since)));
             match receiver.check() {
-                Ok(()) if receiver.silence() < SILENCE => return Ok(()),
-                Ok(()) => gst::info!(
-                    self.log,
-                    obj = element,
-                    "No music for {SILENCE:.0}; subscribing again"
-                ),
+                Ok(()) if state.absences != absences => {
+                    gst::info!(
+                        self.log,
+                        obj = element,
+                        "Back after a long time; subscribing again"
+                    )
+                }
+                Ok(()) if since.is_none_or(|since| now - since < SILENCE) => return Ok(()),
+                Ok(()) => gst::info!(self.log, obj = element, "No music comes; subscribing again"),
                 Err(why) => {
                     warnings.push(format!("The stream has failed, and is set up again: {why}"))
                 }
             }
-            state.silent_attempts = if receiver.has_had_audio() {
+            state.silent_attempts = if receiver.last_packet().is_some() || !is_sent {
                 0
             } else {
                 state.silent_attempts + 1
@@ -129,10 +161,16 @@ impl Subscriber {
             }
         }
         state.receiver = None;
-        let subscription = state
-            .receiver
-            .insert(self.receive(&node, &offer)?)
-            .subscription;
+        state.absences = absences;
+        state.expected_since = None;
+        let listener = Arc::new(Ring {
+            member: member.clone(),
+            output: self.speaker.output.clone(),
+            zero: offer.zero,
+        });
+        let server = stream::address_beside(node.address)?;
+        let receiver = Receiver::start(&offer, server, node.key.as_ref(), listener)?;
+        let subscription = state.receiver.insert(receiver).subscription;
         gst::debug!(
             self.log,
             obj = element,
@@ -143,11 +181,28 @@ impl Subscriber {
         Ok(())
     }
 
+    fn allow_rest(&self, may_rest: bool) {
+        let output = &self.speaker.output;
+        if output.state().may_rest != may_rest {
+            output.change(|state| state.may_rest = may_rest);
+        }
+    }
+
+    /// Tells the coordinator how the music arrives.
+    fn report(&self, receiver: &Receiver, orders: &Orders) {
+        let notice = self.speaker.output.state().notice();
+        let correction = orders.correction.map_or(Span::ZERO, |own| own.delay);
+        let reception =
+            notice.and_then(|notice| receiver.reception(orders.live_latency + correction - notice));
+        (self.speaker.member).with_keeper(|keeper| keeper.profile.reception = reception);
+    }
+
     /// Empties the ring, and has the output run at the stream's rate if downstream takes that.
     fn prepare_output(
         &self,
         element: &gst::Element,
         offer: &Offer,
+        budget: Budget,
         last: Option<&Offer>,
     ) -> Result<(), Error> {
         let output = &self.speaker.output;
@@ -159,7 +214,9 @@ impl Subscriber {
                     .build(),
             );
         }
-        if last.is_some_and(|last| last.rate == offer.rate) {
+        let sizes = Sizes::within(budget);
+        let last_sizes = std::mem::replace(&mut output.state().sizes, sizes);
+        if last.is_some_and(|last| last.rate == offer.rate) && last_sizes == sizes {
             output
                 .state()
                 .mixer
@@ -180,33 +237,37 @@ impl Subscriber {
         let zero = self.zero.clone();
         Box::new(move |_, cue| Some(*zero.lock().unwrap() + cue.orders?.live_latency + cue.delay()))
     }
+}
 
-    fn receive(&self, node: &Node, offer: &Offer) -> Result<Receiver, stream::Error> {
-        let member = self.speaker.member.clone();
-        let zero = offer.zero;
-        let now = move || member.with_keeper(|keeper| keeper.clock().at(monotonic::now()) - zero);
-        let output = self.speaker.output.clone();
-        let input = Mutex::new(Input::new(
-            Receiver::format(offer)?,
-            (0..CHANNELS).map(Some).collect(),
-        ));
-        let deliver = move |buffer: gst::Buffer| {
-            let chunk = input
-                .lock()
-                .unwrap()
-                .stamped_chunk(&buffer, Some(&Segment::new()));
-            let mut state = output.state();
-            let is_wanted = state.stopped.is_none() && state.end.is_none();
-            if let Some((mixer, chunk)) = state.mixer.as_mut().zip(chunk.ok()).filter(|_| is_wanted)
-            {
-                mixer.writer.accept(chunk, mixer.horizon);
-                // The ring fills only in a pause, or if downstream has stopped taking audio.
-                if !mixer.writer.pump(mixer.format.buffer) {
-                    mixer.flush();
-                }
+/// Takes a receiver's music into the output's ring.
+struct Ring {
+    member: Arc<Member>,
+    output: Arc<Output>,
+    zero: GroupTime,
+}
+
+impl Listener for Ring {
+    fn now(&self) -> Option<Span> {
+        (self.member).with_keeper(|keeper| keeper.clock().at(monotonic::now()) - self.zero)
+    }
+
+    fn packets(&self) -> Option<u64> {
+        (self.member).with_keeper(|keeper| Some(keeper.orders()?.flow?.packets))?
+    }
+
+    fn deliver(&self, audio: Chunk) {
+        let mut state = self.output.state();
+        let is_wanted = state.stopped.is_none() && state.end.is_none();
+        if let Some(mixer) = state.mixer.as_mut().filter(|_| is_wanted) {
+            mixer.writer.accept(audio, mixer.horizon);
+            // The ring fills only in a pause, or if downstream has stopped taking audio.
+            if !mixer.writer.pump(mixer.format.buffer) {
+                mixer.flush();
             }
-        };
-        let server = stream::address_beside(node.address)?;
-        Receiver::start(offer, server, node.key.as_ref(), now, deliver)
+        }
+        if state.is_resting {
+            drop(state);
+            self.output.change(|_| ());
+        }
     }
 }

@@ -224,6 +224,10 @@ impl Island {
                     .iter_mut()
                     .flat_map(|coordinator| coordinator.poll(now)),
             );
+            let nudges = self.coordinator.as_mut().map(|own| own.nudges(now));
+            for (nudge, to) in nudges.into_iter().flatten() {
+                self.send(false, to.port().into(), nudge);
+            }
             (0..self.nodes.len()).for_each(|number| self.keep(number));
         }
     }
@@ -240,7 +244,7 @@ impl Island {
         let is_news = |event: &keeper::Event| {
             !matches!(
                 event,
-                keeper::Event::Welcomed(_) | keeper::Event::Synced { .. }
+                keeper::Event::Welcomed(_) | keeper::Event::Stirred | keeper::Event::Synced { .. }
             )
         };
         node.events

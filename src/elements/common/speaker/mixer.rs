@@ -1,14 +1,14 @@
 //! Makes the output: the music at its place on the group's timeline, or in a round the blinks.
 
 use super::member::Moment;
-use crate::calibration::plan::{BLINK_LENGTH, blink_wave};
+use crate::calibration::plan::{BLINK_LENGTH, MAX_DELAY, blink_wave};
 use crate::dsp::{signal, smooth_step};
+use crate::group::budget::{Budget, LATENCIES};
 use crate::group::messages::Part;
 use crate::playout::device::Format;
 use crate::playout::{self, Due, Grid, Player, Schedule, Writer};
 use crate::timing::{GroupTime, Span};
 
-const PERIODS_A_SECOND: usize = 50;
 /// Seconds of music that can wait: the longest live latency and correction together.
 pub const RING: usize = 14;
 /// Seconds that the music takes to fade.
@@ -19,6 +19,41 @@ const QUIET_BEFORE: Span = Span::from_millis(250);
 const QUIET_AFTER: Span = Span::from_secs(3);
 /// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
 const CONFIRMATION: Span = Span::from_millis(100);
+
+/// The sizes that an output works in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Sizes {
+    pub period: Span,
+    /// The most music that can wait.
+    pub ring: Span,
+    /// The least that is taken for a sink's need, with live music.
+    pub least_need: Span,
+    /// Beyond that need: time for the output's thread to wake.
+    pub waking: Span,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self {
+            period: Span::from_millis(20),
+            ring: Span::from_secs(RING as i64),
+            least_need: Span::from_millis(80),
+            waking: Span::from_millis(20),
+        }
+    }
+}
+
+impl Sizes {
+    /// For a coordinator's stream.
+    pub fn within(budget: Budget) -> Self {
+        Self {
+            period: budget.burst(),
+            ring: budget.0.min(*LATENCIES.end()) + MAX_DELAY,
+            least_need: budget.sink_buffer().min(Self::default().least_need),
+            waking: budget.waking(),
+        }
+    }
+}
 
 pub struct Mixer {
     pub writer: Writer,
@@ -39,13 +74,13 @@ pub struct Mixer {
 }
 
 impl Mixer {
-    pub fn new(sample: gst_audio::AudioFormat, rate: u32, channels: usize) -> Self {
+    pub fn new(sample: gst_audio::AudioFormat, rate: u32, channels: usize, sizes: Sizes) -> Self {
         let format = Format {
             sample,
             rate,
             channels,
-            period: rate as usize / PERIODS_A_SECOND,
-            buffer: rate as usize * RING,
+            period: sizes.period.frames(rate) as usize,
+            buffer: sizes.ring.frames(rate) as usize,
         };
         let (writer, player) = playout::pair(&format);
         let wave = blink_wave(format.rate);
@@ -83,6 +118,11 @@ impl Mixer {
         self.spent() >= self.writer.end()
     }
 
+    /// Whether it would make only silence, and the next music need not wait for a fade.
+    pub fn is_quiet(&self) -> bool {
+        self.is_drained() && self.presence >= 1.0
+    }
+
     pub fn late_frames(&self) -> u64 {
         self.player.counts.late_frames + self.writer.late_frames
     }
@@ -96,7 +136,9 @@ impl Mixer {
     ) -> Vec<f64> {
         let rate = f64::from(self.format.rate);
         if let Some(horizon) = self.horizon {
-            self.writer.decide_before(horizon + CONFIRMATION.nanos());
+            let period = Span::of_frames(self.format.period as i64, self.format.rate);
+            self.writer
+                .decide_before(horizon + (CONFIRMATION + period * 2).nanos());
             self.writer.pump(self.format.rate as usize);
         }
         let schedule = Schedule {

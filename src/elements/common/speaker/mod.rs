@@ -23,7 +23,7 @@ use gst::prelude::*;
 pub use self::member::Member;
 pub use self::microphone::Microphone;
 use self::microphone::Presence;
-pub use self::mixer::{Mixer, RING};
+pub use self::mixer::{Mixer, RING, Sizes};
 pub use self::output::{Flow, Output};
 use self::task::Task;
 pub use self::task::{Conductor, Cue};
@@ -40,6 +40,7 @@ use crate::timing::{LocalTime, Span};
 
 /// From one look at the pads and the sink to the next.
 const PROFILE_INTERVAL: Span = Span::from_millis(200);
+const RESTING_INTERVAL: Span = Span::SECOND;
 
 pub struct Speaker {
     pub output: Arc<Output>,
@@ -104,7 +105,13 @@ impl Speaker {
             guarded(&element, || {
                 tend(&element);
                 if monotonic::now() >= next_profile {
-                    next_profile = monotonic::now() + PROFILE_INTERVAL;
+                    let is_resting = own.output.state().is_resting;
+                    next_profile = monotonic::now()
+                        + if is_resting {
+                            RESTING_INTERVAL
+                        } else {
+                            PROFILE_INTERVAL
+                        };
                     own.update_profile(&element);
                     own.member.check_shared_clock(&element);
                 }
@@ -197,6 +204,7 @@ impl Speaker {
         self.member.with_keeper(|keeper| {
             keeper.profile = Profile {
                 subscription: keeper.profile.subscription,
+                reception: keeper.profile.reception,
                 ..profile
             };
         });
@@ -206,7 +214,7 @@ impl Speaker {
         let lead = {
             let state = self.output.state();
             state
-                .lead
+                .notice()
                 .filter(|_| state.is_live.is_some() && state.stopped.is_none())
         };
         let speaker = self.output.pad.is_linked();
@@ -221,6 +229,7 @@ impl Speaker {
             sink: lead.and_then(|_| self.sink_health()),
             info: self.info.lock().unwrap().clone(),
             subscription: None,
+            reception: None,
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Condvar, Mutex, MutexGuard};
 use gst::prelude::*;
 
 use super::downstream::Probe;
-use super::mixer::Mixer;
+use super::mixer::{Mixer, Sizes};
 use crate::elements::common::element::{self, span};
 use crate::timing::Span;
 
@@ -24,6 +24,12 @@ pub struct Mark {
 #[derive(Default)]
 pub struct State {
     pub mixer: Option<Mixer>,
+    /// Those of the next mixer.
+    pub sizes: Sizes,
+    /// Whether no music is expected, so that GAP events may take the place of silence.
+    pub may_rest: bool,
+    /// Whether they do, and the task must be woken for music.
+    pub is_resting: bool,
     pub marks: VecDeque<Mark>,
     /// Whether the music is live. Present from the task's start to the next flush.
     pub is_live: Option<bool>,
@@ -41,6 +47,13 @@ pub struct State {
     pub latency: Span,
     /// How long before it is heard the output is made, once that is known.
     pub lead: Option<Span>,
+}
+
+impl State {
+    /// How long before it is heard a sound may be made: the last of a period comes that much later.
+    pub fn notice(&self) -> Option<Span> {
+        Some(self.lead? + self.sizes.period)
+    }
 }
 
 pub struct Output {
@@ -127,6 +140,7 @@ impl Output {
                 info.format(),
                 info.rate(),
                 info.channels() as usize,
+                state.sizes,
             ));
             state.marks.iter_mut().for_each(|mark| mark.index = 0);
             let event = gst::event::Caps::new(&caps);

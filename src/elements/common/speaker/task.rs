@@ -19,15 +19,13 @@ use crate::timing::{GroupTime, LocalTime, PipelineTime, Span};
 
 /// What is taken for the need of a sink that does not say, and the least for music that is not live.
 const USUAL_NEED: Span = Span::from_millis(280);
-/// The least for live music, whose latency has to cover it.
-const LEAST_NEED: Span = Span::from_millis(80);
-/// Beyond a sink's need: time for this thread to wake.
-const MARGIN: Span = Span::from_millis(20);
 /// Output that is this much too late to be heard skips ahead.
 const BEHIND: Span = Span::from_millis(200);
 /// What rounding to nanoseconds explains.
 const ROUNDING: Span = Span::from_nanos(3);
-const LONGEST_NAP: Span = Span::from_millis(50);
+const LONGEST_NAP: Span = Span::from_millis(120);
+/// The length of a GAP event, while there is nothing to play.
+const REST: Span = Span::from_millis(500);
 const RESTART_NAP: Span = Span::from_millis(2);
 /// How often the sinks are asked again, and live music is checked for being late.
 const REVIEW: Span = Span::from_millis(500);
@@ -200,6 +198,23 @@ impl Task {
             };
             let zero = base_time + state.latency;
             let due = now + state.lead.unwrap_or_default() - zero;
+            let rests = state.may_rest
+                && self.timing.is_some()
+                && state.end.is_none()
+                && state.marks.is_empty()
+                && state.mixer.as_ref().is_some_and(Mixer::is_quiet);
+            let has_rested = std::mem::replace(&mut state.is_resting, rests);
+            let gap = due - self.next_pts();
+            if rests && gap < REST {
+                self.output.nap(state, REST - gap);
+                continue;
+            }
+            if (rests || has_rested) && gap > Span::ZERO {
+                state.mixer.iter_mut().for_each(Mixer::interrupt);
+                drop(state);
+                self.push_gap(gap);
+                continue;
+            }
             let late = now - (zero + self.next_pts());
             if due > self.next_pts() && (self.timing.is_none() || late > BEHIND) {
                 gst::debug!(self.log, obj = element, "The output goes on at {due}");
@@ -216,12 +231,25 @@ impl Task {
         }
     }
 
+    /// It tells of time that has passed, so music that comes next is not held up by it.
+    fn push_gap(&mut self, length: Span) {
+        let gap = gst::event::Gap::new(clock_time(self.next_pts()), clock_time(length));
+        self.output.pad.push_event(gap);
+        self.go_on_at(self.next_pts() + length);
+        self.is_discont = true;
+    }
+
     fn review(&mut self, element: &gst::Element) {
         self.next_review = monotonic::now() + REVIEW;
         let need = self.output.probe.ask(element).unwrap_or(USUAL_NEED);
         let mut state = self.output.state();
         let is_live = state.is_live == Some(true);
-        let lead = need.max(if is_live { LEAST_NEED } else { USUAL_NEED }) + MARGIN;
+        let sizes = state.sizes;
+        let lead = need.max(if is_live {
+            sizes.least_need
+        } else {
+            USUAL_NEED
+        }) + sizes.waking;
         let before = state.lead.replace(lead);
         let late_frames = state.mixer.as_ref().map_or(0, Mixer::late_frames);
         drop(state);
