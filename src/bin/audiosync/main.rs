@@ -29,7 +29,7 @@ enum Command {
     Devices,
     Serve(serve::Args),
     Play(play::Args),
-    /// Show each device's correction, distance, timing error and ppm
+    /// Show each device's correction, timing and reception, and advise a latency
     Status(status::Args),
     /// Have the group measure its latencies again, and show the result
     Calibrate(status::Args),

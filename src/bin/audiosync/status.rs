@@ -1,13 +1,17 @@
 //! `audiosync status` and `audiosync calibrate`
 
+use std::cmp::Ordering;
 use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use gstaudiosync::group::budget::Budget;
 use gstaudiosync::group::messages::{Entry, Roster};
+use gstaudiosync::group::music::Reception;
+use gstaudiosync::report::units;
+use gstaudiosync::timing::Span;
 
 use crate::group::Access;
-use gstaudiosync::report::units;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +22,27 @@ pub struct Args {
     access: Access,
 }
 
-fn cells(entry: &Entry) -> [String; 6] {
+const COLUMNS: usize = 9;
+
+fn millis(span: Span) -> String {
+    format!("{:.0} ms", 1e3 * span.seconds())
+}
+
+/// What the last minute says of the server's `--latency`.
+fn advice(roster: &Roster) -> Option<String> {
+    let latency = roster.latency?;
+    let advised =
+        Budget(latency).advise(roster.entries.iter().filter_map(|entry| entry.reception))?;
+    let flag = format!("--latency {}", millis(advised).replace(' ', ""));
+    let verdict = match advised.cmp(&latency) {
+        Ordering::Greater => format!("too little for this network; use {flag}"),
+        Ordering::Equal => "which suits this network".to_owned(),
+        Ordering::Less => format!("and in the last minute {flag} would have done"),
+    };
+    Some(format!("The latency is {}, {verdict}.", millis(latency)))
+}
+
+fn cells(entry: &Entry) -> [String; COLUMNS] {
     let correction = entry.correction.map(|correction| {
         let flight = if correction.includes_flight { " *" } else { "" };
         format!(
@@ -27,6 +51,11 @@ fn cells(entry: &Entry) -> [String; 6] {
             units::show(correction.uncertainty.nanos() as f64)
         )
     });
+    let share = |count: fn(Reception) -> u32| {
+        let percent =
+            |own: Reception| 100.0 * f64::from(count(own)) / f64::from(own.packets.max(1));
+        (entry.reception).map(|own| format!("{} ({:.1}%)", count(own), percent(own)))
+    };
     let has = [(entry.speaker, "speaker"), (entry.microphone, "mic")]
         .into_iter()
         .filter(|(has, _)| *has);
@@ -42,6 +71,9 @@ fn cells(entry: &Entry) -> [String; 6] {
             .sink
             .map(|sink| units::show(sink.timing_error.nanos() as f64)),
         entry.sink.map(|sink| format!("{:+.1}", sink.ppm)),
+        share(|own| own.resent),
+        share(|own| own.lost),
+        entry.reception.map(|own| millis(own.margin)),
     ]
     .map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
 }
@@ -57,9 +89,12 @@ fn table(roster: &Roster) -> Result<String> {
         "distance",
         "timing error",
         "ppm",
+        "resent",
+        "lost",
+        "margin",
     ]
     .map(String::from);
-    let rows: Vec<[String; 6]> = std::iter::once(header)
+    let rows: Vec<[String; COLUMNS]> = std::iter::once(header)
         .chain(roster.entries.iter().map(cells))
         .collect();
     let width = |column: usize| {
@@ -83,6 +118,9 @@ fn table(roster: &Roster) -> Result<String> {
             .is_some_and(|correction| correction.includes_flight)
     }) {
         writeln!(text, "* includes the sound's way through the air")?;
+    }
+    if let Some(advice) = advice(roster) {
+        writeln!(text, "{advice}")?;
     }
     if roster.calibrating {
         writeln!(text, "A calibration is running.")?;
