@@ -1,5 +1,8 @@
 //! An output of PipeWire, by its own interface. That tells the time of each cycle to the nanosecond.
 
+mod format;
+#[cfg(feature = "cli")]
+mod output;
 mod queue;
 mod server;
 mod stream;
@@ -9,6 +12,8 @@ use std::io;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+#[cfg(feature = "cli")]
+pub use self::output::offer_output;
 use self::queue::Filler;
 pub use self::server::{Output, Server};
 use self::stream::Stream;

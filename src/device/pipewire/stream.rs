@@ -5,17 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use gst_audio::AudioChannelPosition as Position;
 use pipewire::properties::{PropertiesBox, properties};
-use pipewire::spa::param::audio::{AudioFormat, AudioInfoRaw};
-use pipewire::spa::pod::serialize::PodSerializer;
-use pipewire::spa::{self, pod, sys};
+use pipewire::spa::{self, pod};
 use pipewire::stream::{StreamBox, StreamFlags, StreamState};
 
-use super::Target;
 use super::queue::{Cycle, Drainer, MAX_QUANTUM};
 use super::server::Server;
-use crate::playout::device::{Format, usual_positions};
+use super::{Target, format};
+use crate::playout::device::Format;
 use crate::system::monotonic;
 use crate::timing::Span;
 
@@ -101,41 +98,6 @@ impl Job {
         properties
     }
 
-    fn format_parameter(&self) -> io::Result<Vec<u8>> {
-        let mut info = AudioInfoRaw::new();
-        info.set_format(if cfg!(target_endian = "little") {
-            AudioFormat::F32LE
-        } else {
-            AudioFormat::F32BE
-        });
-        info.set_rate(self.format.rate);
-        info.set_channels(self.format.channels as u32);
-        let positions = usual_positions(self.format.channels);
-        info.set_position(std::array::from_fn(|channel| {
-            match positions.get(channel) {
-                Some(_) if positions.len() == 1 => sys::SPA_AUDIO_CHANNEL_MONO,
-                Some(Position::FrontLeft) => sys::SPA_AUDIO_CHANNEL_FL,
-                Some(Position::FrontRight) => sys::SPA_AUDIO_CHANNEL_FR,
-                Some(Position::FrontCenter) => sys::SPA_AUDIO_CHANNEL_FC,
-                Some(Position::Lfe1) => sys::SPA_AUDIO_CHANNEL_LFE,
-                Some(Position::RearLeft) => sys::SPA_AUDIO_CHANNEL_RL,
-                Some(Position::RearRight) => sys::SPA_AUDIO_CHANNEL_RR,
-                Some(Position::RearCenter) => sys::SPA_AUDIO_CHANNEL_RC,
-                Some(Position::SideLeft) => sys::SPA_AUDIO_CHANNEL_SL,
-                Some(Position::SideRight) => sys::SPA_AUDIO_CHANNEL_SR,
-                _ => sys::SPA_AUDIO_CHANNEL_UNKNOWN,
-            }
-        }));
-        let object = pod::Value::Object(pod::Object {
-            type_: sys::SPA_TYPE_OBJECT_Format,
-            id: sys::SPA_PARAM_EnumFormat,
-            properties: info.into(),
-        });
-        let (bytes, _) = PodSerializer::serialize(io::Cursor::new(Vec::new()), &object)
-            .map_err(|_| io::Error::other("PipeWire cannot describe the format"))?;
-        Ok(bytes.into_inner())
-    }
-
     fn run(
         &self,
         drainer: Drainer,
@@ -160,7 +122,7 @@ impl Job {
             .process(serve);
         let _serving = serve.register().map_err(io::Error::other)?;
 
-        let parameter = self.format_parameter()?;
+        let parameter = format::parameter(self.format.rate, self.format.channels)?;
         let mut parameters = Vec::from_iter(pod::Pod::from_bytes(&parameter));
         let flags = StreamFlags::AUTOCONNECT | StreamFlags::MAP_BUFFERS | StreamFlags::RT_PROCESS;
         (stream.connect(spa::utils::Direction::Output, None, flags, &mut parameters))
