@@ -5,5 +5,7 @@ pub mod interrupts;
 pub mod monotonic;
 pub mod pipeline;
 pub mod replace;
+#[cfg(feature = "cli")]
+pub mod retry;
 pub mod text;
 pub mod worker;
