@@ -1,4 +1,4 @@
-//! What `audiosync serve` runs.
+//! What `audiosync serve` and `audiosync play` run.
 
-pub mod playlist;
-pub mod source;
+pub mod sources;
+pub mod speaker;

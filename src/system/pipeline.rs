@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use gst::prelude::*;
 
 /// How often a running pipeline's owner gets a turn when there is no message.
-const TICK: gst::ClockTime = gst::ClockTime::from_mseconds(100);
+const TICK: gst::ClockTime = gst::ClockTime::from_mseconds(250);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

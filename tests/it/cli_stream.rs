@@ -3,23 +3,11 @@
 use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::support::program::Scratch;
+use crate::support::program::{Scratch, free_port};
 use gstaudiosync::device::sim::tape::Tape;
 
 use crate::support::speaker::{system_time, ticks_on, wait_for_time};
 use crate::support::{Child, MS, parse_rows, wait_until};
-
-/// A port that is free, and the next one too.
-fn free_port() -> u16 {
-    let attempt = || {
-        let socket = UdpSocket::bind("127.0.0.1:0").ok()?;
-        let port = socket.local_addr().ok()?.port();
-        UdpSocket::bind(("127.0.0.1", port.checked_add(1)?))
-            .ok()
-            .map(|_| port)
-    };
-    std::iter::repeat_with(attempt).flatten().next().unwrap()
-}
 
 /// A speaker whose ALSA device writes what it plays to `heard.raw`.
 fn speaker(scratch: &Scratch, access: &str) -> Child {

@@ -9,7 +9,11 @@ mod cli_measure;
 #[cfg(feature = "cli")]
 mod cli_plot;
 #[cfg(feature = "cli")]
+mod cli_sources;
+#[cfg(feature = "cli")]
 mod cli_stream;
+#[cfg(feature = "cli")]
+mod deck;
 mod detection;
 mod driftmeasure;
 mod drifttestsrc;

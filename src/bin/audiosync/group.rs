@@ -1,5 +1,6 @@
 //! What the subcommands that talk to a group have in common.
 
+use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -48,6 +49,45 @@ impl Access {
             Ok(ip) => std::net::SocketAddr::new(ip, self.port).to_string(),
             Err(_) => format!("{host}:{}", self.port),
         }
+    }
+}
+
+/// What the elements' messages call things, and what the command does.
+const WORDS: [(&str, &str); 7] = [
+    ("the coordinator's live-latency", "the server's --latency"),
+    ("live-latency", "--latency"),
+    ("node-name", "--name"),
+    (" key-file", " --key-file"),
+    ("the coordinator", "the server"),
+    ("The coordinator", "The server"),
+    (
+        "the address, the port and the key",
+        "--server, --port and --key-file",
+    ),
+];
+
+fn translate(text: &str) -> String {
+    (WORDS.iter()).fold(text.to_owned(), |text, (theirs, ours)| {
+        text.replace(theirs, ours)
+    })
+}
+
+pub fn in_flags(error: anyhow::Error) -> anyhow::Error {
+    anyhow::anyhow!(translate(&format!("{error:#}")))
+}
+
+/// Unlike `eprintln!`, it does not end the music when the terminal or the log has gone.
+pub fn say(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+pub fn complain(text: &str) {
+    say(&format!("audiosync: {}", translate(text)));
+}
+
+pub fn report_warning(message: &gst::Message) {
+    if let gst::MessageView::Warning(warning) = message.view() {
+        complain(&warning.error().to_string());
     }
 }
 

@@ -1,12 +1,9 @@
 //! `audiosync play`
 
-use std::ops::ControlFlow;
-
 use anyhow::Result;
 use gst::prelude::*;
-use gstaudiosync::device::inputs;
+use gstaudiosync::server::speaker::{News, Speaker};
 use gstaudiosync::system::interrupts;
-use gstaudiosync::system::pipeline::{self, Running, make};
 
 use crate::group::{self, Access};
 use crate::units;
@@ -64,40 +61,35 @@ fn print_news(fields: &gst::StructureRef, server: &str, is_lost: &mut bool) {
         }
         _ => None,
     };
-    line.inspect(|line| eprintln!("{line}"));
+    line.inspect(|line| group::say(line));
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let source = args.access.element("lighthousesrc", &args.server)?;
-    let name = args.name.clone();
-    source.set_property(
-        "node-name",
-        name.unwrap_or_else(|| default_name(&args.device)),
-    );
-    let sink = make("syncaudiosink")?;
-    sink.set_property("device", &args.device);
-    sink.set_property("reconnect", true);
-    sink.set_property("idle-timeout", args.idle_timeout);
-    let pipeline = gst::Pipeline::new();
-    pipeline::chain(&pipeline, &[&source, &make("audioconvert")?, &sink])?;
-    if let Some(name) = &args.mic {
-        let microphone = inputs::source(name)?;
-        pipeline.add(&microphone)?;
-        microphone.link_pads(None, &source, Some("mic"))?;
-    }
-
-    interrupts::catch()?;
+    let name = (args.name.clone()).unwrap_or_else(|| default_name(&args.device));
+    let source = |address: &str| {
+        let source = args.access.element("lighthousesrc", address)?;
+        source.set_property("node-name", &name);
+        Ok(source)
+    };
     let server = args.access.address(&args.server);
     let mut is_lost = false;
-    Running::start(&pipeline).watch(|message| {
-        pipeline::report_warning(message);
-        if let Some(fields) = message.and_then(|message| message.structure()) {
-            print_news(fields, &server, &mut is_lost);
+    let mut tell = |news: News| match news {
+        News::Trouble(text) => group::complain(&text),
+        News::Message(message) => {
+            group::report_warning(message);
+            if let Some(fields) = message.structure() {
+                print_news(fields, &server, &mut is_lost);
+            }
         }
-        Ok(if interrupts::came() {
-            ControlFlow::Break(())
-        } else {
-            ControlFlow::Continue(())
-        })
-    })
+    };
+    interrupts::catch()?;
+    let mut speaker = Speaker {
+        host: &args.server,
+        source: &source,
+        device: &args.device,
+        microphone: args.mic.as_deref(),
+        idle_timeout: args.idle_timeout,
+        tell: &mut tell,
+    };
+    speaker.run().map_err(group::in_flags)
 }

@@ -2,16 +2,17 @@
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use gst::prelude::*;
+use gstaudiosync::group::budget::{Budget, LATENCIES};
 use gstaudiosync::report::files;
-use gstaudiosync::server::playlist::{self, Playlist};
-use gstaudiosync::server::source;
+use gstaudiosync::server::sources::{News, Options, Sources, spec};
 use gstaudiosync::system::interrupts;
 use gstaudiosync::system::pipeline::{self, Running};
+use gstaudiosync::timing::Span;
 
 use crate::group::{self, Access};
 use crate::units;
@@ -22,20 +23,34 @@ const PRELUDE: Duration = Duration::from_millis(800);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Codec {
-    /// 24-bit PCM, about 2.4 Mbit/s for each speaker
+    /// PCM of 16 or 24 bits, as the source has; about 1.6 or 2.4 Mbit/s for each speaker
     Lossless,
     /// About 0.2 Mbit/s for each speaker
     Opus,
 }
 
-/// Play files or URLs to a group of speakers, and coordinate it
-///
-/// The music starts when the first speaker has joined.
+const SOURCES: &str = "\
+Sources:
+  FILE, FOLDER, URL, LIST.m3u, LIST.pls    Played in order, from when the first speaker has joined
+  -                                        The same, from standard input
+  stdin://?sampleformat=44100:16:2         The same, as raw PCM in another format
+  pipe:///PATH[?mode=read]                 A FIFO, which is made unless the mode is read
+  tcp://ADDRESS:PORT[?mode=client]         Listens there, or connects
+  process:///PROGRAM?params=WORDS          What a program writes; log_stderr=false hides its messages
+  alsa://?device=NAME                      What a sound card records
+  pipewire://                              An output that desktop programs can play into
+
+The last five are live, and take these settings too, joined by &: name=NAME,
+sampleformat=RATE:BITS:CHANNELS (48000:16:2) and silence_threshold_percent=LEVEL (0).
+Of several sources, the first that has sound is played.";
+
+/// Play music to a group of speakers, and coordinate it
 #[derive(clap::Args)]
+#[command(after_help = SOURCES, after_long_help = SOURCES)]
 pub struct Args {
-    /// Files or URLs, played in order
-    #[arg(value_name = "URI", required = true)]
-    uris: Vec<String>,
+    /// What to play
+    #[arg(value_name = "SOURCE", required = true)]
+    sources: Vec<String>,
     /// Where to listen: 0.0.0.0 for the whole network, which needs --key-file
     #[arg(long, default_value = "127.0.0.1")]
     address: String,
@@ -46,10 +61,10 @@ pub struct Args {
     group_size: u32,
     #[arg(long, value_enum, default_value_t = Codec::Lossless)]
     codec: Codec,
-    /// Sampling rate of the lossless stream [default: the first track's]
+    /// Sampling rate of the lossless stream [default: the first source's, or 48000 if that is low]
     #[arg(long, value_name = "HZ", value_parser = clap::value_parser!(u32).range(8_000..=192_000))]
     rate: Option<u32>,
-    /// From the server to the speakers, 600ms to 10s; more bears a worse network
+    /// From the server to the speakers, 100ms to 10s; more bears a worse network
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = units::run_time)]
     latency: u64,
     /// Start over after the last track
@@ -78,8 +93,8 @@ fn sink(args: &Args) -> Result<gst::Element> {
         "--blink-level must be from 0 to 1"
     );
     ensure!(
-        (600_000_000..=10_000_000_000).contains(&args.latency),
-        "--latency must be from 600ms to 10s"
+        LATENCIES.contains(&Span::from_nanos(args.latency as i64)),
+        "--latency must be from 100ms to 10s"
     );
     let is_opus = args.codec == Codec::Opus;
     ensure!(
@@ -109,60 +124,80 @@ fn sink(args: &Args) -> Result<gst::Element> {
 fn print_news(fields: &gst::StructureRef) -> Result<()> {
     let text = |field: &str| fields.get::<&str>(field);
     match fields.name().as_str() {
-        "lighthouse-subscribed" => {
-            eprintln!("{} has joined from {}", text("name")?, text("address")?)
-        }
-        "lighthouse-left" => eprintln!("{} has left", text("name")?),
-        "lighthouse-round" => eprintln!("Calibrating: a {} round", text("kind")?),
+        "lighthouse-subscribed" => group::say(&format!(
+            "{} has joined from {}",
+            text("name")?,
+            text("address")?
+        )),
+        "lighthouse-left" => group::say(&format!("{} has left", text("name")?)),
+        "lighthouse-round" => group::say(&format!("Calibrating: a {} round", text("kind")?)),
         "lighthouse-result" => {
             let speakers = fields.get::<gst::ArrayRef>("speakers")?;
             let lines = speakers.iter().filter_map(|speaker| {
                 group::describe_correction(speaker.get::<&gst::StructureRef>().ok()?)
             });
-            lines.for_each(|line| eprintln!("{line}"));
+            lines.for_each(|line| group::say(&line));
         }
         _ => {}
     }
     Ok(())
 }
 
+fn print_source_news(news: News) {
+    match news {
+        News::Playing(title) => group::say(&format!("Playing {title}")),
+        News::Trouble(text) => group::say(&format!("audiosync: {text}")),
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let sink = sink(args)?;
-    let uris = args.uris.iter().map(|uri| playlist::uri(uri));
-    let rate = args
-        .rate
-        .or((args.codec == Codec::Opus).then_some(OPUS_RATE));
-    let playlist = Playlist::open(uris.collect::<Result<_>>()?, rate, args.repeat)?;
-    let playlist = Arc::new(Mutex::new(playlist));
+    let specs = spec::parse(&args.sources)?;
+    let options = Options {
+        budget: Budget(Span::from_nanos(args.latency as i64)),
+        rate: (args.rate).or((args.codec == Codec::Opus).then_some(OPUS_RATE)),
+        repeats: args.repeat,
+        tell: Arc::new(print_source_news),
+    };
+    let sources = Sources::open(specs, &options)?;
+    sink.set_property("rate", sources.rate());
     let pipeline = gst::Pipeline::new();
-    pipeline::chain(&pipeline, &[&source::make(playlist.clone()), &sink])?;
-    let running = Running::pause(&pipeline);
-    running.check_start()?;
+    sources.set_time_of(&pipeline);
+    pipeline::chain(&pipeline, &[&sources.element, &sink])?;
+    let running = Running::start(&pipeline);
+    running
+        .check_start()
+        .map_err(|why| group::in_flags(why.into()))?;
     let address = args.access.address(&args.address);
-    eprintln!("Listening on {address}; the music starts with the first speaker.");
+    let waits = if sources.has_playlist() {
+        "; the music starts with the first speaker"
+    } else {
+        ""
+    };
+    group::say(&format!("Listening on {address}{waits}."));
 
     interrupts::catch()?;
     let mut first_speaker: Option<Instant> = None;
-    let mut is_playing = false;
-    running.watch(|message| -> Result<_> {
-        pipeline::report_warning(message);
+    let mut has_begun = false;
+    let watched = running.watch(|message| -> Result<_> {
+        message.inspect(|message| group::report_warning(message));
         if let Some(fields) = message.and_then(|message| message.structure()) {
             print_news(fields)?;
             first_speaker =
                 first_speaker.or((fields.name() == "lighthouse-subscribed").then(Instant::now));
         }
-        if !is_playing && first_speaker.is_some_and(|joined| joined.elapsed() >= PRELUDE) {
-            is_playing = true;
-            running.play();
+        if !has_begun && first_speaker.is_some_and(|joined| joined.elapsed() >= PRELUDE) {
+            has_begun = true;
+            sources.begin_playlist();
         }
         Ok(if interrupts::came() {
             ControlFlow::Break(())
         } else {
             ControlFlow::Continue(())
         })
-    })?;
-    drop(running);
-    let failures = playlist.lock().unwrap().failures;
+    });
+    watched.map_err(group::in_flags)?;
+    let failures = sources.failures();
     ensure!(
         failures == 0,
         "{failures} of the tracks could not be played"

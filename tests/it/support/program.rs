@@ -1,5 +1,6 @@
 //! The `audiosync` program in a scratch folder.
 
+use std::net::UdpSocket;
 use std::process::Command;
 
 pub struct Scratch(tempfile::TempDir);
@@ -67,4 +68,16 @@ impl Scratch {
         tool.current_dir(self.0.path()).args(arguments.split(' '));
         assert!(tool.status().unwrap().success(), "{program} {arguments}");
     }
+}
+
+/// A port that is free, and the next one too.
+pub fn free_port() -> u16 {
+    let attempt = || {
+        let socket = UdpSocket::bind("127.0.0.1:0").ok()?;
+        let port = socket.local_addr().ok()?.port();
+        UdpSocket::bind(("127.0.0.1", port.checked_add(1)?))
+            .ok()
+            .map(|_| port)
+    };
+    std::iter::repeat_with(attempt).flatten().next().unwrap()
 }

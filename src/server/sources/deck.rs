@@ -1,0 +1,315 @@
+//! Holds what one source has delivered, and plays it out in real time at the stream's rate.
+//!
+//! It has no thread or clock of its own. Times are the running time of the server's pipeline.
+
+use std::collections::VecDeque;
+
+use crate::dsp::converter::Converter;
+use crate::group::budget::Budget;
+use crate::stream::CHANNELS;
+use crate::timing::{Span, SupplyTracker};
+
+/// A source that is back this soon after running dry was late, and not paused.
+const HICCUP: Span = Span::from_millis(500);
+/// The most that hiccups add to the wait before playing. A real pause takes half of that back.
+const MOST_CAUTION: Span = Span::from_millis(800);
+const STATION_RESERVE: Span = Span::from_secs(2);
+
+/// How a source delivers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Supply {
+    /// As fast as it is asked to.
+    File,
+    /// In fits and starts, and perhaps by its own clock.
+    Network,
+    /// The same, and it is live.
+    Station,
+    /// By its own clock, or as fast as it can.
+    Writer,
+    /// By its own clock, and it cannot wait.
+    Capture,
+}
+
+/// Interleaved stereo.
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub samples: Vec<f32>,
+    pub rate: u32,
+    /// Whether it came with no more than 16 bits.
+    pub is_coarse: bool,
+    pub supply: Supply,
+    /// Of what begins with it.
+    pub title: Option<String>,
+}
+
+impl Block {
+    fn seconds(&self) -> f64 {
+        (self.samples.len() / CHANNELS) as f64 / f64::from(self.rate)
+    }
+}
+
+/// Audio at the stream's rate, with its time.
+#[derive(Debug)]
+pub struct Piece {
+    pub time: Span,
+    pub samples: Vec<f64>,
+    pub is_coarse: bool,
+    pub title: Option<String>,
+}
+
+#[derive(Debug)]
+pub enum Turn {
+    Play(Piece),
+    /// Until then, whatever is delivered.
+    Sleep(Span),
+    /// Until then or until something is delivered.
+    Await(Option<Span>),
+    End,
+}
+
+/// Audio without a break.
+struct Run {
+    start: Span,
+    frames: i64,
+    last_taken: Span,
+    /// With the rate that it takes, and whether that audio was coarse.
+    converter: Option<(Converter, u32, bool)>,
+}
+
+pub struct Deck {
+    budget: Budget,
+    /// The stream's, once it may play.
+    rate: Option<u32>,
+    blocks: VecDeque<Block>,
+    /// Seconds in them.
+    queued: f64,
+    /// That of the latest.
+    supply: Supply,
+    tracker: SupplyTracker,
+    /// Whether the source has filled all the room that it had, since it last ran dry.
+    is_eager: bool,
+    run: Option<Run>,
+    first_arrival: Option<Span>,
+    ran_dry: Option<Span>,
+    caution: Span,
+    has_ended: bool,
+}
+
+impl Deck {
+    pub fn new(budget: Budget) -> Self {
+        Self {
+            budget,
+            rate: None,
+            blocks: VecDeque::new(),
+            queued: 0.0,
+            supply: Supply::File,
+            tracker: SupplyTracker::new(Span::SECOND),
+            is_eager: false,
+            run: None,
+            first_arrival: None,
+            ran_dry: None,
+            caution: Span::ZERO,
+            has_ended: false,
+        }
+    }
+
+    pub fn begin(&mut self, rate: u32) {
+        self.rate = Some(rate);
+    }
+
+    /// Nothing more will be delivered.
+    pub fn end(&mut self) {
+        self.has_ended = true;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    pub fn queued(&self) -> Span {
+        Span::from_seconds(self.queued)
+    }
+
+    pub fn first_rate(&self) -> Option<u32> {
+        self.blocks.front().map(|block| block.rate)
+    }
+
+    fn capacity(&self) -> Span {
+        match self.supply {
+            // The next track is opened this long before it is needed.
+            Supply::File => Span::from_secs(5),
+            Supply::Network if self.is_eager => Span::from_secs(10),
+            // A station's burst at the start must fit, or its clock would not show.
+            Supply::Network | Supply::Station => Span::from_secs(30),
+            // Whatever waits here delays the writer's own pause button.
+            Supply::Writer if self.is_eager => self.budget.burst() * 3 + self.caution,
+            Supply::Writer => Span::from_secs(2),
+            Supply::Capture => self.budget.burst() * 2 + self.caution + Span::from_millis(200),
+        }
+    }
+
+    /// Whether old audio makes way for new, rather than the source being held up.
+    fn drops_old_audio(&self) -> bool {
+        self.supply == Supply::Capture || (self.supply == Supply::Station && self.rate.is_none())
+    }
+
+    pub fn is_full(&self) -> bool {
+        !self.drops_old_audio() && self.queued >= self.capacity().seconds()
+    }
+
+    /// Whether a source that was held up should go on. It then has room for a good deal at once.
+    pub fn wants_more(&self) -> bool {
+        let capacity = self.capacity();
+        self.queued < (capacity - Span::SECOND.min(capacity / 8)).seconds()
+    }
+
+    fn next_time(&self) -> Option<Span> {
+        let run = self.run.as_ref()?;
+        Some(run.start + Span::of_frames(run.frames, self.rate?))
+    }
+
+    pub fn deliver(&mut self, block: Block, now: Span) {
+        if std::mem::replace(&mut self.supply, block.supply) != block.supply {
+            let is_distant = matches!(block.supply, Supply::Network | Supply::Station);
+            self.tracker = SupplyTracker::new(Span::from_secs(if is_distant { 5 } else { 1 }));
+            self.is_eager = false;
+        }
+        if let Some(ran_dry) = self.ran_dry.take() {
+            self.caution = match now - ran_dry < HICCUP {
+                true => MOST_CAUTION.min(self.caution * 2 + self.budget.burst()),
+                false => self.caution / 2,
+            };
+        }
+        self.first_arrival.get_or_insert(now);
+        let seconds = block.seconds();
+        self.queued += seconds;
+        self.blocks.push_back(block);
+        if self.drops_old_audio() {
+            self.drop_old_audio();
+        }
+        if self.is_full() {
+            self.is_eager = true;
+        }
+        match self
+            .next_time()
+            .filter(|_| self.supply != Supply::File && !self.is_eager)
+        {
+            Some(next) => (self.tracker).note(seconds, next + self.queued() - now, now),
+            None => self.tracker.restart(),
+        }
+    }
+
+    fn drop_old_audio(&mut self) {
+        let (limit, kept) = match self.supply {
+            Supply::Station => (STATION_RESERVE * 2, STATION_RESERVE * 2),
+            _ => (self.capacity(), self.budget.burst() + self.caution),
+        };
+        if self.queued <= limit.seconds() {
+            return;
+        }
+        while self.queued > kept.seconds() && self.blocks.len() > 1 {
+            let old = self.blocks.pop_front().expect("there are several");
+            self.queued -= old.seconds();
+            self.blocks[0].title = self.blocks[0].title.take().or(old.title);
+        }
+        self.tracker.restart();
+    }
+
+    /// When there is enough in hand to start on.
+    fn ready_at(&self) -> Option<Span> {
+        let wait = match self.supply {
+            _ if self.has_ended || self.is_eager => Span::ZERO,
+            Supply::File => Span::ZERO,
+            Supply::Writer | Supply::Capture => self.budget.burst() + self.caution,
+            _ if self.queued >= (STATION_RESERVE + self.caution).seconds() => Span::ZERO,
+            _ => STATION_RESERVE * 2,
+        };
+        Some(self.first_arrival? + wait)
+    }
+
+    pub fn turn(&mut self, now: Span) -> Turn {
+        let Some(rate) = self.rate else {
+            return Turn::Await(None);
+        };
+        let Some(due) = self.next_time() else {
+            match self.ready_at() {
+                None if self.has_ended => return Turn::End,
+                Some(ready) if ready <= now => {}
+                later => return Turn::Await(later),
+            }
+            self.run = Some(Run {
+                start: now,
+                frames: 0,
+                last_taken: now,
+                converter: None,
+            });
+            return self.turn(now);
+        };
+        if now < due {
+            return Turn::Sleep(due);
+        }
+        if !self.blocks.is_empty() {
+            return Turn::Play(self.take(due, rate, now));
+        }
+        // A source without a clock catches up after a stall of ours, so the music keeps its place.
+        let catches_up = self.supply == Supply::File || self.is_eager;
+        let last_taken = self.run.as_ref().map_or(due, |run| run.last_taken);
+        let deadline = if catches_up { due.max(last_taken) } else { due } + self.budget.grace();
+        if now < deadline && !self.has_ended {
+            return Turn::Await(Some(deadline));
+        }
+        self.first_arrival = None;
+        self.ran_dry = Some(now);
+        self.is_eager = false;
+        self.queued = 0.0;
+        match self.run.take().and_then(|run| run.converter) {
+            Some((converter, _, is_coarse)) => Turn::Play(Piece {
+                time: due,
+                samples: converter.finish(),
+                is_coarse,
+                title: None,
+            }),
+            None => self.turn(now),
+        }
+    }
+
+    /// Takes about a burst of the first block, and of those like it that follow.
+    fn take(&mut self, time: Span, rate: u32, now: Span) -> Piece {
+        let first = &mut self.blocks[0];
+        let (own_rate, is_coarse, title) = (first.rate, first.is_coarse, first.title.take());
+        let is_file = first.supply == Supply::File;
+        let wanted = self.budget.burst().frames(own_rate) as usize * CHANNELS;
+        let mut input = Vec::with_capacity(wanted);
+        while let Some(block) = self.blocks.front_mut()
+            && input.len() < wanted
+            && (block.rate, block.is_coarse, &block.title) == (own_rate, is_coarse, &None)
+        {
+            let count = block.samples.len().min(wanted - input.len());
+            input.extend(block.samples.drain(..count).map(f64::from));
+            if block.samples.is_empty() {
+                self.blocks.pop_front();
+            }
+        }
+        let seconds = (input.len() / CHANNELS) as f64 / f64::from(own_rate);
+        self.queued -= seconds;
+
+        let run = self.run.as_mut().expect("it is playing");
+        let outdated = run.converter.take_if(|(_, known, _)| *known != own_rate);
+        let mut samples = outdated.map_or(Vec::new(), |(converter, ..)| converter.finish());
+        let step = f64::from(own_rate) / f64::from(rate);
+        let (converter, _, was_coarse) = (run.converter)
+            .get_or_insert_with(|| (Converter::new(CHANNELS, step), own_rate, is_coarse));
+        *was_coarse = is_coarse;
+        let speed = self.tracker.steer(Span::from_seconds(seconds));
+        converter.set_speed(if is_file { 1.0 } else { speed });
+        samples.extend(converter.convert(&input));
+        run.frames += (samples.len() / CHANNELS) as i64;
+        run.last_taken = now;
+        Piece {
+            time,
+            samples,
+            is_coarse,
+            title,
+        }
+    }
+}

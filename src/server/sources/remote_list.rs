@@ -1,0 +1,96 @@
+//! An M3U or a PLS on the web, which is how most stations give their address.
+
+use std::sync::{Arc, Mutex};
+
+use gst::prelude::*;
+
+use super::entries::{self, Entry};
+use super::track::Failure;
+use crate::system::pipeline::{self, Running};
+
+/// More is no list, but the stream itself.
+const MAX_SIZE: usize = 1 << 20;
+const PATIENCE: gst::ClockTime = gst::ClockTime::from_seconds(12);
+/// A list from elsewhere must not name this machine's files.
+const SCHEMES: [&str; 3] = ["http://", "https://", "rtsp://"];
+
+fn fetch(url: &str) -> Result<Vec<u8>, Failure> {
+    let source =
+        gst::Element::make_from_uri(gst::URIType::Src, url, None).map_err(Failure::lasting)?;
+    let bytes: Arc<Mutex<Vec<u8>>> = Arc::default();
+    let kept = bytes.clone();
+    let keep = move |sink: &gst_app::AppSink| {
+        let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
+        let mut kept = kept.lock().unwrap();
+        if let Some(part) = sample.buffer().and_then(|own| own.map_readable().ok()) {
+            kept.extend(part.as_slice());
+        }
+        (kept.len() <= MAX_SIZE)
+            .then_some(gst::FlowSuccess::Ok)
+            .ok_or(gst::FlowError::Eos)
+    };
+    let callbacks = gst_app::AppSinkCallbacks::builder()
+        .new_sample(keep)
+        .build();
+    let sink = gst_app::AppSink::builder()
+        .sync(false)
+        .callbacks(callbacks)
+        .build();
+    let pipeline = gst::Pipeline::new();
+    pipeline::chain(&pipeline, &[&source, sink.upcast_ref()]).map_err(Failure::lasting)?;
+    let _running = Running::start(&pipeline);
+    let ends = [gst::MessageType::Eos, gst::MessageType::Error];
+    let end = pipeline
+        .bus()
+        .and_then(|bus| bus.timed_pop_filtered(PATIENCE, &ends));
+    let bytes = std::mem::take(&mut *bytes.lock().unwrap());
+    match end.as_ref().map(|message| message.view()) {
+        Some(gst::MessageView::Error(error)) => Err(Failure::of(error)),
+        None if bytes.is_empty() => Err(Failure::of_silence()),
+        _ => Ok(bytes),
+    }
+}
+
+/// `place` as a whole URL, for a list at `url`.
+fn resolve(place: &str, url: &str) -> Option<String> {
+    if place.contains("://") {
+        return Some(place.to_owned());
+    }
+    let (scheme, rest) = url.split(['?', '#']).next()?.split_once("://")?;
+    let (start, _) = match place.starts_with('/') {
+        true => rest.split_once('/')?,
+        false => rest.rsplit_once('/')?,
+    };
+    Some(format!(
+        "{scheme}://{start}/{}",
+        place.trim_start_matches('/')
+    ))
+}
+
+/// `None` if it is a stream after all.
+pub fn read(url: &str) -> Result<Option<Vec<Entry>>, Failure> {
+    let bytes = fetch(url)?;
+    let is_text = bytes.len() <= MAX_SIZE
+        && super::track::recognise(&bytes).is_none_or(|caps| {
+            caps.iter()
+                .any(|own| own.name().contains("mpegurl") || own.name().contains("scpls"))
+        });
+    let Some(places) = entries::read_list(&bytes).filter(|_| is_text) else {
+        return Ok(None);
+    };
+    let entry = |place: &String| {
+        let whole = resolve(place, url)?;
+        let is_remote = SCHEMES.iter().any(|scheme| whole.starts_with(scheme));
+        is_remote.then_some(Entry::Url(whole))
+    };
+    let listed = Vec::from_iter(
+        places
+            .iter()
+            .filter(|own| !own.contains('\0'))
+            .filter_map(entry),
+    );
+    match listed.is_empty() {
+        true => Err(Failure::lasting("the list names no URL")),
+        false => Ok(Some(listed)),
+    }
+}

@@ -1,0 +1,184 @@
+//! A source's audio on its way to the stream, in simulated time.
+
+use std::f64::consts::TAU;
+
+use gstaudiosync::dsp::random::Random;
+use gstaudiosync::group::budget::Budget;
+use gstaudiosync::server::sources::deck::{Block, Deck, Supply, Turn};
+use gstaudiosync::timing::Span;
+
+const RATE: u32 = 8000;
+const HERTZ: f64 = 997.0;
+
+/// A source of a tone, and all that its deck has played.
+struct Rig {
+    deck: Deck,
+    supply: Supply,
+    now: f64,
+    written: usize,
+    /// When each run began, and its left channel.
+    runs: Vec<(f64, Vec<f64>)>,
+}
+
+fn tone(frame: usize) -> f32 {
+    (0.5 * (TAU * HERTZ * frame as f64 / f64::from(RATE)).sin()) as f32
+}
+
+impl Rig {
+    fn new(supply: Supply, latency_ms: i64) -> Self {
+        let mut deck = Deck::new(Budget(Span::from_millis(latency_ms)));
+        deck.begin(RATE);
+        Self {
+            deck,
+            supply,
+            now: 0.0,
+            written: 0,
+            runs: Vec::new(),
+        }
+    }
+
+    fn end(&self) -> Option<f64> {
+        let (start, samples) = self.runs.last()?;
+        Some(start + samples.len() as f64 / f64::from(RATE))
+    }
+
+    fn play_until(&mut self, until: f64) {
+        loop {
+            match self.deck.turn(Span::from_seconds(self.now)) {
+                Turn::Play(piece) => {
+                    let time = piece.time.seconds();
+                    if self.end().is_none_or(|end| (end - time).abs() > 1e-6) {
+                        self.runs.push((time, Vec::new()));
+                    }
+                    let (_, run) = self.runs.last_mut().unwrap();
+                    run.extend(piece.samples.into_iter().step_by(2));
+                }
+                Turn::Sleep(next) | Turn::Await(Some(next)) if next.seconds() < until => {
+                    self.now = next.seconds() + 1e-6;
+                }
+                _ => return self.now = self.now.max(until),
+            }
+        }
+    }
+
+    /// Delivers `frames` at `time`, or as soon after as there is room.
+    fn write(&mut self, frames: usize, time: f64) {
+        self.play_until(time);
+        let samples = (self.written..self.written + frames).flat_map(|frame| [tone(frame); 2]);
+        let block = Block {
+            samples: samples.collect(),
+            rate: RATE,
+            is_coarse: false,
+            supply: self.supply,
+            title: None,
+        };
+        self.written += frames;
+        self.deck.deliver(block, Span::from_seconds(self.now));
+        if self.deck.is_full() {
+            while !self.deck.wants_more() {
+                self.play_until(self.now + 0.005);
+            }
+        }
+    }
+
+    /// Writes for `seconds` from now, each piece up to `jitter` late. Returns the range of the delay.
+    fn write_paced(&mut self, seconds: f64, frames: usize, ppm: f64, jitter: f64) -> [f64; 2] {
+        let mut random = Random::new(7);
+        let start = self.now;
+        let step = frames as f64 / f64::from(RATE) / (1.0 + ppm * 1e-6);
+        let mut range = [f64::MAX, f64::MIN];
+        for number in 1..=(seconds / step) as usize {
+            let due = start + step * number as f64;
+            self.write(frames, due + random.between(0.0, jitter));
+            if let Some(end) = self.end().filter(|_| due > start + 10.0) {
+                let delay = end + self.deck.queued().seconds() - due;
+                range = [range[0].min(delay), range[1].max(delay)];
+            }
+        }
+        range
+    }
+}
+
+/// The most by which a sample differs from what its neighbours say, in a tone of nearly that pitch.
+fn worst_kink(samples: &[f64]) -> f64 {
+    let twice_cosine = 2.0 * (TAU * HERTZ / f64::from(RATE)).cos();
+    let kinks = samples[100..]
+        .windows(3)
+        .map(|own| (own[0] + own[2] - twice_cosine * own[1]).abs());
+    kinks.fold(0.0, f64::max)
+}
+
+#[test]
+fn a_source_with_its_own_clock_plays_for_half_an_hour_without_a_gap_or_a_growing_delay() {
+    for (supply, latency, frames, jitter, spread) in [
+        (Supply::Capture, 100, 80, 0.004, 0.008),
+        (Supply::Writer, 1000, 160, 0.05, 0.02),
+        (Supply::Writer, 1000, 2000, 0.01, 0.02),
+        (Supply::Station, 1000, 2000, 0.5, 0.15),
+    ] {
+        for ppm in [-300.0, 300.0] {
+            let mut rig = Rig::new(supply, latency);
+            let [least, most] = rig.write_paced(1800.0, frames, ppm, jitter);
+            assert_eq!(rig.runs.len(), 1, "{supply:?} {ppm}");
+            assert!(most - least < spread, "{supply:?} {ppm}: {least} to {most}");
+            assert!(worst_kink(&rig.runs[0].1) < 1e-3);
+        }
+    }
+}
+
+#[test]
+fn a_writer_by_our_clock_or_with_none_passes_unchanged() {
+    let mut paced = Rig::new(Supply::Writer, 1000);
+    paced.write_paced(100.0, 160, 0.0, 0.002);
+    let mut eager = Rig::new(Supply::Writer, 1000);
+    (0..5000).for_each(|_| eager.write(160, 0.0));
+    for rig in [paced, eager] {
+        let [(_, played)] = &rig.runs[..] else {
+            panic!("it broke")
+        };
+        assert!(
+            played
+                .iter()
+                .enumerate()
+                .all(|(frame, &own)| own == f64::from(tone(frame)))
+        );
+        assert!((99.5..100.1).contains(&rig.now), "{}", rig.now);
+    }
+}
+
+#[test]
+fn a_station_that_has_run_dry_fills_up_before_it_goes_on() {
+    let mut rig = Rig::new(Supply::Station, 1000);
+    rig.write_paced(10.0, 2000, 0.0, 0.3);
+    rig.play_until(rig.now + 3.0);
+    rig.write_paced(60.0, 2000, -200.0, 1.0);
+    assert_eq!(rig.runs.len(), 2);
+}
+
+#[test]
+fn a_writer_goes_on_after_hours_and_one_that_stutters_is_given_more_time() {
+    let mut rig = Rig::new(Supply::Writer, 1000);
+    rig.write_paced(2.0, 160, 0.0, 0.0);
+    rig.play_until(5.0 * 3600.0);
+    rig.write_paced(2.0, 160, 0.0, 0.0);
+    assert!(matches!(rig.runs[..], [_, (start, _)] if (start - 5.0 * 3600.0 - 0.12).abs() < 1e-3));
+    rig.write_paced(600.0, 4000, 0.0, 0.5);
+    assert!(rig.runs.len() < 7, "{}", rig.runs.len());
+}
+
+#[test]
+fn after_a_stall_a_file_keeps_its_place_and_a_capture_its_delay() {
+    let mut file = Rig::new(Supply::File, 1000);
+    for number in 0..1000 {
+        file.now += if number == 500 { 15.0 } else { 0.0 };
+        file.write(800, file.now);
+    }
+    assert_eq!(file.runs.len(), 1);
+
+    let mut capture = Rig::new(Supply::Capture, 1000);
+    capture.write_paced(5.0, 400, 0.0, 0.0);
+    capture.play_until(capture.now + 2.0);
+    (0..40).for_each(|_| capture.write(400, 0.0));
+    let [_, most] = capture.write_paced(20.0, 400, 0.0, 0.0);
+    assert!(most < 0.5, "{most}");
+}
