@@ -53,17 +53,29 @@ impl Device for Absent {
     }
 
     fn status(&mut self) -> Result<Status, Fault> {
-        paced(
-            &self.format.ok_or(Fault::UNCONFIGURED)?,
-            self.start,
-            self.written,
-        )
+        let format = self.format.ok_or(Fault::UNCONFIGURED)?;
+        let played = (monotonic::now() - self.start).frames(format.rate);
+        let delay = self.written as i64 - played;
+        // Nobody hears it run dry, so it only asks for what it has missed.
+        Ok(Status {
+            time: self.start + Span::of_frames(played, format.rate),
+            delay,
+            room: (format.buffer as i64 - delay).max(0) as usize,
+            dating: Dating::Exact,
+        })
     }
 
     fn write(&mut self, frames: usize, fill: &mut dyn FnMut(&mut [u8])) -> Result<(), Fault> {
-        let size = self.format.ok_or(Fault::UNCONFIGURED)?.frame_size();
-        fill(&mut self.discarded[..frames * size]);
+        let format = self.format.ok_or(Fault::UNCONFIGURED)?;
+        for done in (0..frames).step_by(format.buffer) {
+            fill(&mut self.discarded[..format.buffer.min(frames - done) * format.frame_size()]);
+        }
         self.written += frames as u64;
         Ok(())
+    }
+
+    fn skip(&mut self, frames: usize) -> bool {
+        self.written += frames as u64;
+        true
     }
 }

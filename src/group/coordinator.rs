@@ -242,6 +242,11 @@ impl Coordinator {
         nudges
     }
 
+    pub fn is_often_asked(&self) -> bool {
+        const FEW: usize = 6;
+        self.members.len() > FEW || self.flow.is_some_and(|flow| flow.is_sending)
+    }
+
     /// Whether [`Self::poll`] should be called often.
     pub fn is_busy(&self, now: GroupTime) -> bool {
         self.calibration.is_some() || self.requested || now - self.last_arrival <= SETTLING * 2

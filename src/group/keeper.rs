@@ -90,6 +90,8 @@ pub struct Keeper {
     next_number: u64,
     next_request: LocalTime,
     pacing: Pacing,
+    /// With no coordinator, only greetings are worth waking for.
+    asleep_until: LocalTime,
     orders: Option<Orders>,
     orders_counter: u64,
     /// The start time from an earlier coordinator, until the new one has had its say.
@@ -128,6 +130,7 @@ impl Keeper {
             next_number: 0,
             next_request: now,
             pacing: Pacing::default(),
+            asleep_until: now,
             orders: None,
             orders_counter: 0,
             earlier_start: None,
@@ -178,7 +181,9 @@ impl Keeper {
     /// When [`Self::poll`] next has something to do.
     pub fn next_poll(&self) -> LocalTime {
         if self.source == TimeSource::Network {
-            self.next_request.min(self.pacing.next_report())
+            self.next_request
+                .min(self.pacing.next_report())
+                .max(self.asleep_until)
         } else {
             self.pacing.next_report()
         }
@@ -194,7 +199,9 @@ impl Keeper {
 
     /// The next datagram that is due, if any. It must be sent at once.
     pub fn poll(&mut self, now: LocalTime) -> Option<Vec<u8>> {
+        self.asleep_until = now;
         if self.silence(now) > PATIENCE {
+            self.asleep_until = self.link.next_greeting();
             self.tell(Event::Unreachable);
         }
         self.pacing.watch(&self.profile, self.requests, now);
@@ -220,6 +227,10 @@ impl Keeper {
             return None;
         }
         self.pacing.note_report(now);
+        // In silence, the two go together.
+        if self.urgency(is_relaxed) == Urgency::Silent && self.next_request - now < OFTEN * 4 {
+            self.next_request = now;
+        }
         let since = self.session.filter(|_| self.synced)?.since;
         let settled = self.steady.since_origin.uncertainty < SETTLED || now - since > SETTLING;
         self.link.send(Message::Status(Status {

@@ -62,9 +62,13 @@ impl Link {
         now - self.last_heard < SILENCE
     }
 
+    pub fn next_greeting(&self) -> LocalTime {
+        (self.last_heard + DOUBT).max(self.last_hello + HELLO_INTERVAL)
+    }
+
     /// A `Hello`, if one is due.
     pub fn greet(&mut self, now: LocalTime) -> Option<Vec<u8>> {
-        if now - self.last_heard < DOUBT || now - self.last_hello < HELLO_INTERVAL {
+        if now < self.next_greeting() {
             return None;
         }
         let nonce = self.hellos.end;

@@ -20,9 +20,9 @@ use crate::timing::{ClockEstimate, Group, GroupTime, Span};
 
 /// How long a coordinator waits for a datagram before it looks at anything else.
 const BUSY_ROUND: Span = Span::from_millis(25);
-const CALM_ROUND: Span = Span::from_millis(250);
-/// While calm, it lets requests gather for this long. The kernel has noted when each came.
-const GATHERING: Span = Span::from_millis(40);
+const CALM_ROUND: Span = Span::from_millis(500);
+/// While calm but often asked, it lets requests gather for this long. The kernel has noted when each came.
+const GATHERING: Span = Span::from_millis(70);
 
 /// Reads a coordinator's clock, if that is known yet.
 pub type GroupClock = Box<dyn Fn() -> Option<GroupTime> + Send>;
@@ -269,6 +269,6 @@ impl Leading {
             self.socket.send(&nudge, to);
         }
         self.is_busy = coordinator.is_busy(now) || coordinator.offer.is_none();
-        GATHERING * i64::from(!self.is_busy)
+        GATHERING * i64::from(!self.is_busy && coordinator.is_often_asked())
     }
 }

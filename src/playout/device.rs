@@ -199,4 +199,8 @@ pub trait Device: Send {
     fn status(&mut self) -> Result<Status, Fault>;
     /// Has `fill` make `frames` frames, in one piece or more. There must be room for them.
     fn write(&mut self, frames: usize, fill: &mut dyn FnMut(&mut [u8])) -> Result<(), Fault>;
+    /// Counts `frames` of silence as written, if nobody hears this device. Returns whether that is so.
+    fn skip(&mut self, _frames: usize) -> bool {
+        false
+    }
 }

@@ -38,6 +38,8 @@ pub struct Engine {
     last_progress: LocalTime,
     /// Whether audio is awaited, so that the next turn should come soon.
     hungry: bool,
+    /// Whether there is neither audio nor anybody to hear it.
+    is_unheard: bool,
     /// With the ring's channels, and with the device's.
     block: Vec<f64>,
     padded: Vec<f64>,
@@ -65,6 +67,7 @@ impl Engine {
             card: CardTracker::new(format.rate),
             written: None,
             hungry: false,
+            is_unheard: false,
             clock_offset: None,
             card_clock,
             held_for: None,
@@ -84,6 +87,7 @@ impl Engine {
     /// Goes on with another device, which is set up for `format`. Returns the last one.
     pub fn replace_device(&mut self, device: Box<dyn Device>, format: Format) -> Box<dyn Device> {
         self.player.follow_output(&format);
+        self.is_unheard = false;
         self.format = format;
         self.padded = vec![0.0; BLOCK * format.channels];
         self.card = CardTracker::new(format.rate);
@@ -123,6 +127,11 @@ impl Engine {
             Err(Fault::Underrun | Fault::Suspended) if !given_up => Ok(RETRY),
             Err(fault) => Err(fault),
         }
+    }
+
+    /// Whether the next turn can wait until there is audio or another schedule.
+    pub fn may_doze(&self) -> bool {
+        self.is_unheard && self.report.finished == self.player.spent()
     }
 
     fn rate(&self) -> f64 {
@@ -187,17 +196,22 @@ impl Engine {
         let block = &mut self.block;
         let padded = &mut self.padded;
         let random = &mut self.random;
-        self.device.write(frames, &mut |bytes| {
-            for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
-                let frames = part.len() / format.frame_size();
-                let samples = &mut block[..frames * player.channels()];
-                player.render(samples, due);
-                let samples =
-                    fit_channels(samples, &mut padded[..frames * format.channels], frames);
-                pcm::encode_dithered(format.sample, samples, part, random);
-                due = due.map(|due| due.after(frames));
-            }
-        })?;
+        self.is_unheard = player.is_empty() && card.is_some() && self.device.skip(frames);
+        if self.is_unheard {
+            due = due.map(|due| due.after(frames));
+        } else {
+            self.device.write(frames, &mut |bytes| {
+                for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
+                    let frames = part.len() / format.frame_size();
+                    let samples = &mut block[..frames * player.channels()];
+                    player.render(samples, due);
+                    let samples =
+                        fit_channels(samples, &mut padded[..frames * format.channels], frames);
+                    pcm::encode_dithered(format.sample, samples, part, random);
+                    due = due.map(|due| due.after(frames));
+                }
+            })?;
+        }
         self.written = Some(written + frames as u64);
         self.hungry = frames < status.room;
         if frames > 0 {

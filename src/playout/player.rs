@@ -173,6 +173,11 @@ impl Player {
         (self.spent.max(0.0) as u64).min(self.outlet.taken)
     }
 
+    /// Whether nothing is playing or waiting to.
+    pub fn is_empty(&mut self) -> bool {
+        self.voice.is_none() && self.find_run().is_none()
+    }
+
     /// How many frames can be made before the ring runs dry, if audio is playing.
     pub fn supply(&self) -> Option<usize> {
         let voice = self.voice.as_ref().filter(|voice| !voice.leaving)?;
@@ -189,6 +194,13 @@ impl Player {
         }
         let (anchor, start) = self.find_run()?;
         Some((due.position(&anchor) - self.spent.ceil().max(start as f64)) * anchor.step)
+    }
+
+    /// Does now what the next rendering would begin with.
+    pub fn drop_late(&mut self, due: Option<&Due>) {
+        if self.voice.is_none() {
+            self.wait(due);
+        }
     }
 
     /// Fills `output`. Without `due`, the time is unknown.

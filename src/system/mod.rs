@@ -2,6 +2,8 @@
 
 #[cfg(feature = "cli")]
 pub mod interrupts;
+#[cfg(feature = "cli")]
+pub mod memory;
 pub mod monotonic;
 pub mod pipeline;
 pub mod replace;

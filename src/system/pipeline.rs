@@ -1,11 +1,15 @@
 //! Builds and runs pipelines.
 
 use std::ops::ControlFlow;
+use std::os::fd::BorrowedFd;
 
 use gst::prelude::*;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::timing::Span;
 
 /// How often a running pipeline's owner gets a turn when there is no message.
-const TICK: gst::ClockTime = gst::ClockTime::from_mseconds(250);
+const TICK: Span = Span::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -55,16 +59,6 @@ impl Running {
         Self::enter(pipeline, gst::State::Ready)
     }
 
-    /// Prerolls, and waits for [`Self::play`].
-    pub fn pause(pipeline: &gst::Pipeline) -> Self {
-        Self::enter(pipeline, gst::State::Paused)
-    }
-
-    /// A failure comes as a message.
-    pub fn play(&self) {
-        let _ = self.0.set_state(gst::State::Playing);
-    }
-
     /// Like [`Self::check`], but leaves the messages alone if the last change of state did not fail.
     pub fn check_start(&self) -> Result<()> {
         match self.0.state(gst::ClockTime::ZERO).0 {
@@ -94,11 +88,25 @@ impl Running {
     /// Shows `observe` each message, and `None` between them, until EOS, an error or its word.
     pub fn watch<E: From<Error>>(
         &self,
+        observe: impl FnMut(Option<&gst::Message>) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        self.watch_every(TICK, observe)
+    }
+
+    /// The same, with `None` only this often, or when a signal has come.
+    pub fn watch_every<E: From<Error>>(
+        &self,
+        tick: Span,
         mut observe: impl FnMut(Option<&gst::Message>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let bus = self.0.bus().expect("a pipeline has a bus");
+        // SAFETY: the bus keeps it open, and outlives it.
+        let has_mail = unsafe { BorrowedFd::borrow_raw(bus.pollfd()) };
+        let tick = Timespec::try_from(tick.to_duration()).ok();
         loop {
-            let message = bus.timed_pop(TICK);
+            // Unlike the bus's own wait, this one ends at a signal.
+            let _ = poll(&mut [PollFd::new(&has_mail, PollFlags::IN)], tick.as_ref());
+            let message = bus.pop();
             if observe(message.as_ref())?.is_break() {
                 return Ok(());
             }

@@ -27,7 +27,7 @@ fn tone(frame: usize) -> f32 {
 impl Rig {
     fn new(supply: Supply, latency_ms: i64) -> Self {
         let mut deck = Deck::new(Budget(Span::from_millis(latency_ms)));
-        deck.begin(RATE);
+        deck.begin(RATE, Span::ZERO);
         Self {
             deck,
             supply,

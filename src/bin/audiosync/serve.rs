@@ -3,7 +3,6 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use gst::prelude::*;
@@ -18,8 +17,6 @@ use crate::group::{self, Access};
 use crate::units;
 
 const OPUS_RATE: u32 = 48_000;
-/// From the first speaker's arrival to the music, so that others who start with it hear the start.
-const PRELUDE: Duration = Duration::from_millis(800);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Codec {
@@ -177,18 +174,13 @@ pub fn run(args: &Args) -> Result<()> {
     group::say(&format!("Listening on {address}{waits}."));
 
     interrupts::catch()?;
-    let mut first_speaker: Option<Instant> = None;
-    let mut has_begun = false;
-    let watched = running.watch(|message| -> Result<_> {
+    let watched = running.watch_every(Span::from_secs(3), |message| -> Result<_> {
         message.inspect(|message| group::report_warning(message));
         if let Some(fields) = message.and_then(|message| message.structure()) {
             print_news(fields)?;
-            first_speaker =
-                first_speaker.or((fields.name() == "lighthouse-subscribed").then(Instant::now));
-        }
-        if !has_begun && first_speaker.is_some_and(|joined| joined.elapsed() >= PRELUDE) {
-            has_begun = true;
-            sources.begin_playlist();
+            if fields.name() == "lighthouse-subscribed" {
+                sources.welcome_speaker();
+            }
         }
         Ok(if interrupts::came() {
             ControlFlow::Break(())

@@ -10,8 +10,6 @@ use crate::playout::{self, Chunk, Due, Grid, Player, Schedule, Writer};
 use crate::stream::CHANNELS;
 use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
-/// How long it may be left alone while there is nothing to send.
-pub const LONGEST_DOZE: Span = Span::from_millis(500);
 /// How long the music goes on after a pause. What resuming is too late for has then been sent.
 const RUN_ON: Span = Span::from_millis(60);
 /// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
@@ -147,7 +145,9 @@ impl Broadcast {
 
     /// Whether all that it was given has been sent.
     pub fn is_drained(&self) -> bool {
+        let has_passed = |end: Span| self.horizon.is_some_and(|time| time >= end.nanos());
         self.player.spent().max(self.schedule.flushed) >= self.writer.end()
+            && self.gap_end.is_none_or(has_passed)
     }
 
     fn next_due(&self) -> LocalTime {
@@ -160,13 +160,19 @@ impl Broadcast {
         self.next_due() + Span::of_frames(waiting, self.format.rate)
     }
 
+    /// Leaves out the bursts that were due before `now`.
+    pub fn skip_to(&mut self, now: LocalTime) {
+        self.frame += (now - self.next_burst_due())
+            .frames(self.format.rate)
+            .max(0);
+        self.player.interrupt();
+    }
+
     /// The number of its first frame, and its samples.
     pub fn next_burst(&mut self, pace: Option<Pace>, now: LocalTime) -> (i64, Vec<f64>) {
-        let behind = now - self.next_burst_due();
-        // After a stall, what nobody can play any more is left out.
-        if behind > self.budget.0.max(LONGEST_DOZE * 2) {
-            self.frame += behind.frames(self.format.rate);
-            self.player.interrupt();
+        // After a stall, nobody could play them any more.
+        if now - self.next_burst_due() > self.budget.0 {
+            self.skip_to(now);
         }
         let first = self.frame;
         let size = self.format.period * CHANNELS;

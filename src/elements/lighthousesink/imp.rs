@@ -425,6 +425,7 @@ impl BaseSinkImpl for LighthouseSink {
                 let has_waited = self.parent_event(event);
                 let zero = self.pipeline_zero();
                 self.with_broadcast(|broadcast| has_waited.then(|| broadcast.play(zero)));
+                self.server().inspect(|server| server.stir());
                 return has_waited;
             }
             // A buffer may slip in between the two.

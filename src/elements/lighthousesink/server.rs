@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use gst::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::broadcast::{Broadcast, LONGEST_DOZE, Pace};
+use super::broadcast::{Broadcast, Pace};
 use super::properties::Settings;
 use crate::elements::common::announce::{self, Announcer};
 use crate::elements::common::clock_watch::{self, ClockWatch};
@@ -32,6 +32,8 @@ const BUSY_ATTEMPTS: u32 = 4;
 const BUSY_PAUSE: Span = Span::from_millis(100);
 /// How often the stream is checked for failures and late audio.
 const REVIEW: Span = Span::from_millis(500);
+/// From one round to the next, while there is nothing to send.
+const DOZE: Span = Span::from_secs(2);
 /// Reviews in a row with late audio before the user is warned.
 const LATE_REVIEWS: u32 = 4;
 
@@ -154,6 +156,7 @@ impl Server {
             node: Arc::downgrade(&self.node),
             watch: ClockWatch::default(),
             flow: Flow::default(),
+            has_dozed: false,
         };
         let mut review = Review::default();
         self.run(
@@ -234,6 +237,7 @@ struct Pacer {
     watch: ClockWatch,
     /// As the coordinator knows it.
     flow: Flow,
+    has_dozed: bool,
 }
 
 impl Pacer {
@@ -250,11 +254,15 @@ impl Pacer {
         let is_wanted = self.flow.is_sending || stream.sender.sends_silence();
         let mut broadcast = stream.broadcast.lock().unwrap();
         let now = monotonic::now();
+        if std::mem::take(&mut self.has_dozed) {
+            broadcast.skip_to(now);
+        }
         let wait = broadcast.next_burst_due() - now;
         if wait > Span::ZERO {
             let dozes = !is_wanted && broadcast.is_drained();
+            self.has_dozed = dozes;
             stream.is_dozing.store(dozes, Ordering::Relaxed);
-            let wait = if dozes { LONGEST_DOZE } else { wait };
+            let wait = if dozes { DOZE } else { wait };
             return Some(next_reading.map_or(wait, |reading| reading.min(wait)));
         }
         let (first, samples) = broadcast.next_burst(pace, now);
@@ -341,7 +349,11 @@ impl Review {
         messages
             .into_iter()
             .for_each(|message| post(element, message));
-        let pause = if holds_more { Self::ROUND } else { REVIEW };
+        let pause = match stream.is_dozing.load(Ordering::Relaxed) {
+            _ if holds_more => Self::ROUND,
+            true => DOZE,
+            false => REVIEW,
+        };
         if monotonic::now() < self.next {
             return Some(pause);
         }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
+use crate::calibration::plan::MAX_DELAY;
 use crate::elements::common::announce;
 use crate::elements::common::speaker::{Conductor, Member, Output, Sizes, Speaker};
 use crate::group::budget::Budget;
@@ -167,6 +168,7 @@ impl Subscriber {
             member: member.clone(),
             output: self.speaker.output.clone(),
             zero: offer.zero,
+            longest_wait: orders.live_latency + MAX_DELAY,
         });
         let server = stream::address_beside(node.address)?;
         let receiver = Receiver::start(&offer, server, node.key.as_ref(), listener)?;
@@ -244,6 +246,7 @@ struct Ring {
     member: Arc<Member>,
     output: Arc<Output>,
     zero: GroupTime,
+    longest_wait: Span,
 }
 
 impl Listener for Ring {
@@ -260,8 +263,9 @@ impl Listener for Ring {
         let is_wanted = state.stopped.is_none() && state.end.is_none();
         if let Some(mixer) = state.mixer.as_mut().filter(|_| is_wanted) {
             mixer.writer.accept(audio, mixer.horizon);
-            // The ring fills only in a pause, or if downstream has stopped taking audio.
-            if !mixer.writer.pump(mixer.format.buffer) {
+            mixer.writer.pump(mixer.format.buffer);
+            // So much waits only in a pause, or if downstream has stopped taking audio.
+            if mixer.waiting() > self.longest_wait {
                 mixer.flush();
             }
         }

@@ -10,7 +10,7 @@ use gst_base::prelude::*;
 use super::caps;
 use super::playback::{CAT, Playback, State};
 use super::presence::{News, Presence};
-use super::session::{Session, Wish};
+use super::session::{DOZE, Session, Wish};
 use crate::device::{self, absent::Absent};
 use crate::playout::device::{Device, Fault};
 use crate::system::monotonic;
@@ -53,7 +53,11 @@ impl Custodian {
             (Presence::Idle | Presence::Lost, None) if is_needed => self.take_back(sink),
             _ => {}
         }
-        ROUND
+        if self.playback.state().is_dozing() {
+            DOZE
+        } else {
+            ROUND
+        }
     }
 
     fn let_go(&self, sink: &BaseSink, presence: Presence, cause: Option<String>) {

@@ -98,7 +98,11 @@ impl State {
         let format = session.setup.format;
         let measured = self.transport.device_latency.frames(format.rate) as usize;
         let larger = measured.saturating_sub(format.buffer + format.period);
-        session.writer.pump(frames + larger.min(LARGEST_BITE))
+        let is_done = session.writer.pump(frames + larger.min(LARGEST_BITE));
+        if session.writer.queued() > 0 {
+            session.stir();
+        }
+        is_done
     }
 
     /// Finds the way from the stream's channels to the ring's.
@@ -122,6 +126,11 @@ impl State {
         }
         let silence = monotonic::now() - self.last_sound - self.transport.device_latency;
         idle_timeout == 0 || silence < LEAST_IDLE || (silence.nanos() as u64) < idle_timeout
+    }
+
+    /// Whether it has let go of its device, and is given no audio.
+    pub fn is_dozing(&self) -> bool {
+        self.presence == Presence::Idle && self.session.as_ref().is_some_and(Session::is_dozing)
     }
 
     pub fn lose_device(&mut self, why: &io::Error) {
@@ -409,7 +418,12 @@ impl Playback {
         let result = change(&mut state);
         if let Some(session) = &state.session {
             let schedule = self.schedule(sink, &state);
-            *session.exchange.schedule.lock().unwrap() = schedule;
+            let last = std::mem::replace(&mut *session.exchange.schedule.lock().unwrap(), schedule);
+            if (last.playing, last.starts, last.zero)
+                != (schedule.playing, schedule.starts, schedule.zero)
+            {
+                session.stir();
+            }
         }
         result
     }

@@ -19,6 +19,8 @@ const DEVICE_BUFFER: Span = Span::from_millis(80);
 /// A ring of up to this length has room for later tracks of up to this rate.
 const SMALL_RING: Span = Span::from_secs(2);
 const HIGH_RATE: u32 = 192_000;
+/// From one turn to the next, with no audio and only a stand-in for the device.
+pub const DOZE: Span = Span::from_secs(2);
 /// Above ordinary threads, below sound servers and interrupt handlers.
 const PRIORITY: i32 = 10;
 
@@ -73,6 +75,8 @@ impl Wish {
 struct Signals {
     stop: AtomicBool,
     realtime: AtomicBool,
+    /// Whether the thread has to be woken for news.
+    may_doze: AtomicBool,
     fault: OnceLock<Fault>,
 }
 
@@ -166,6 +170,17 @@ impl Session {
         (thread.handle.is_finished()).then(|| fault().unwrap_or(Fault::Stalled))
     }
 
+    pub fn is_dozing(&self) -> bool {
+        (self.thread.iter()).any(|thread| thread.signals.may_doze.load(Ordering::SeqCst))
+    }
+
+    /// There is audio for the device thread, or another schedule.
+    pub fn stir(&self) {
+        if let Some(thread) = self.thread.as_ref().filter(|_| self.is_dozing()) {
+            thread.handle.thread().unpark();
+        }
+    }
+
     pub fn can_move(&self) -> bool {
         self.thread.is_some()
     }
@@ -198,7 +213,11 @@ fn run(mut engine: Engine, signals: &Signals) -> Engine {
         .realtime
         .store(ask_for_realtime(), Ordering::Relaxed);
     while !signals.stop.load(Ordering::Relaxed) {
+        // Set before the turn, so that no news comes unnoticed between that and the doze.
+        let dozes = engine.may_doze();
+        signals.may_doze.store(dozes, Ordering::SeqCst);
         match engine.turn() {
+            Ok(_) if dozes && engine.may_doze() => thread::park_timeout(DOZE.to_duration()),
             Ok(pause) => thread::park_timeout(pause.to_duration()),
             Err(fault) => {
                 signals.fault.get_or_init(|| fault);

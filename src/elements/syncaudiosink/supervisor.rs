@@ -10,7 +10,7 @@ use gst_base::prelude::*;
 use super::channel::Channel;
 use super::playback::{CAT, Playback};
 use super::presence::News;
-use super::session::Session;
+use super::session::{DOZE, Session};
 use crate::elements::common::clock_watch::ClockWatch;
 use crate::elements::common::element::{clock_time, span};
 use crate::elements::common::line_clock::LineClock;
@@ -68,10 +68,15 @@ impl Supervisor {
     /// Returns the time until the next.
     pub fn round(&mut self, sink: &BaseSink) -> Span {
         let clock = self.playback.other_clock(sink);
+        let round = if self.playback.state().is_dozing() {
+            DOZE
+        } else {
+            ROUND
+        };
         let mut pause = self
             .clock
             .read(clock.as_ref())
-            .map_or(ROUND, |pause| pause.min(ROUND));
+            .map_or(round, |pause| pause.min(round));
         let estimate = clock.as_ref().and_then(|clock| self.clock.estimate(clock));
         let (report, playing) = self.playback.change(sink, |state| {
             // Another sink's clock is set back as it starts.
@@ -97,7 +102,7 @@ impl Supervisor {
         self.log(sink, &report);
         self.review(sink, &report);
         if !playing {
-            return ROUND;
+            return round;
         }
         if self.follow_timelines(sink) {
             pause = pause.min(TIMELINE_ROUND);

@@ -26,7 +26,7 @@ fn record(device: &str, format: SampleFormat, period: Span, inlet: &Arc<Inlet>) 
     let inlet = inlet.clone();
     let end = decoded::add(&pipeline, &caps, move |block| inlet.deliver(block))?;
     pipeline::chain(&pipeline, &[&source, &end])?;
-    Running::start(&pipeline).watch(|_| Ok(ControlFlow::Continue(())))
+    Running::start(&pipeline).watch_every(Span::from_secs(60), |_| Ok(ControlFlow::Continue(())))
 }
 
 /// The card is read every `period`.

@@ -80,6 +80,7 @@ pub struct Deck {
     budget: Budget,
     /// The stream's, once it may play.
     rate: Option<u32>,
+    begins: Span,
     blocks: VecDeque<Block>,
     /// Seconds in them.
     queued: f64,
@@ -100,6 +101,7 @@ impl Deck {
         Self {
             budget,
             rate: None,
+            begins: Span::ZERO,
             blocks: VecDeque::new(),
             queued: 0.0,
             supply: Supply::File,
@@ -113,8 +115,11 @@ impl Deck {
         }
     }
 
-    pub fn begin(&mut self, rate: u32) {
-        self.rate = Some(rate);
+    /// Lets it play at the stream's `rate` from `time` on, unless it may already.
+    pub fn begin(&mut self, rate: u32, time: Span) {
+        if self.rate.replace(rate).is_none() {
+            self.begins = time;
+        }
     }
 
     /// Nothing more will be delivered.
@@ -224,7 +229,7 @@ impl Deck {
             _ if self.queued >= (STATION_RESERVE + self.caution).seconds() => Span::ZERO,
             _ => STATION_RESERVE * 2,
         };
-        Some(self.first_arrival? + wait)
+        Some(self.begins.max(self.first_arrival? + wait))
     }
 
     pub fn turn(&mut self, now: Span) -> Turn {

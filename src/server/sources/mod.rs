@@ -44,6 +44,8 @@ use crate::timing::{LocalTime, Span};
 
 /// How long the first track may take to show its rate.
 const RATE_PATIENCE: Span = Span::from_secs(2);
+/// From the first speaker's arrival to the music, so that others who start with it hear the start.
+const PRELUDE: Span = Span::from_millis(800);
 
 pub struct Options {
     pub budget: Budget,
@@ -159,7 +161,7 @@ impl Sources {
         let output = Arc::new(Mutex::new(Output::new(element.clone(), thresholds, rate)));
         for (number, inlet) in inlets.iter().enumerate() {
             if Some(number) != place {
-                inlet.change(|deck| deck.begin(rate));
+                inlet.change(|deck| deck.begin(rate, Span::ZERO));
             }
             let feeder = Feeder {
                 number,
@@ -195,11 +197,11 @@ impl Sources {
         self.playlist.is_some()
     }
 
-    /// Live sources play from the start, and the playlist waits for this.
-    pub fn begin_playlist(&self) {
-        self.playlist
-            .iter()
-            .for_each(|inlet| inlet.change(|deck| deck.begin(self.rate)));
+    /// Live sources play from the start, and the playlist waits for the first speaker.
+    pub fn welcome_speaker(&self) {
+        if let Some(inlet) = &self.playlist {
+            inlet.change(|deck| deck.begin(self.rate, inlet.now() + PRELUDE));
+        }
     }
 
     /// The entries of the playlist that were given up, once it has ended.

@@ -1,9 +1,9 @@
 //! Makes the output: the music at its place on the group's timeline, or in a round the blinks.
 
 use super::member::Moment;
-use crate::calibration::plan::{BLINK_LENGTH, MAX_DELAY, blink_wave};
+use crate::calibration::plan::{BLINK_LENGTH, blink_wave};
 use crate::dsp::{signal, smooth_step};
-use crate::group::budget::{Budget, LATENCIES};
+use crate::group::budget::Budget;
 use crate::group::messages::Part;
 use crate::playout::device::Format;
 use crate::playout::{self, Due, Grid, Player, Schedule, Writer};
@@ -24,7 +24,7 @@ const CONFIRMATION: Span = Span::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sizes {
     pub period: Span,
-    /// The most music that can wait.
+    /// Of the music that waits, the part that is in the ring.
     pub ring: Span,
     /// The least that is taken for a sink's need, with live music.
     pub least_need: Span,
@@ -48,7 +48,7 @@ impl Sizes {
     pub fn within(budget: Budget) -> Self {
         Self {
             period: budget.burst(),
-            ring: budget.0.min(*LATENCIES.end()) + MAX_DELAY,
+            ring: budget.burst() * 2 + Span::from_millis(100),
             least_need: budget.sink_buffer().min(Self::default().least_need),
             waking: budget.waking(),
         }
@@ -118,6 +118,11 @@ impl Mixer {
         self.spent() >= self.writer.end()
     }
 
+    pub fn waiting(&self) -> Span {
+        let frames = self.writer.end().saturating_sub(self.spent());
+        Span::of_frames(frames as i64, self.format.rate)
+    }
+
     /// Whether it would make only silence, and the next music need not wait for a fade.
     pub fn is_quiet(&self) -> bool {
         self.is_drained() && self.presence >= 1.0
@@ -139,7 +144,6 @@ impl Mixer {
             let period = Span::of_frames(self.format.period as i64, self.format.rate);
             self.writer
                 .decide_before(horizon + (CONFIRMATION + period * 2).nanos());
-            self.writer.pump(self.format.rate as usize);
         }
         let schedule = Schedule {
             playing: true,
@@ -149,7 +153,6 @@ impl Mixer {
             always_fades: true,
             ..Schedule::default()
         };
-        self.player.refresh(|| Some(schedule));
         let due = moment.zip(zero).map(|(moment, zero)| Due {
             origin: (moment.time - zero).nanos(),
             seconds: 0.0,
@@ -162,6 +165,7 @@ impl Mixer {
             },
         });
         self.horizon = due.map(|due| due.origin);
+        self.fill_ring(schedule, due);
         let mut samples = vec![0.0; self.format.period * self.format.channels];
         self.player.render(&mut samples, due);
 
@@ -182,6 +186,19 @@ impl Mixer {
         }
         self.position += self.format.period as u64;
         samples
+    }
+
+    /// After a pause, more may be late than the ring holds.
+    fn fill_ring(&mut self, schedule: Schedule, due: Option<Due>) {
+        loop {
+            let taken = self.writer.taken();
+            let is_all_in = self.writer.pump(self.format.rate as usize);
+            self.player.refresh(|| Some(schedule));
+            self.player.drop_late(due.as_ref());
+            if is_all_in || self.writer.taken() == taken {
+                return;
+            }
+        }
     }
 
     fn fade_music(&mut self, samples: &mut [f64]) {

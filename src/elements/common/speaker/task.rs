@@ -25,7 +25,7 @@ const BEHIND: Span = Span::from_millis(200);
 const ROUNDING: Span = Span::from_nanos(3);
 const LONGEST_NAP: Span = Span::from_millis(120);
 /// The length of a GAP event, while there is nothing to play.
-const REST: Span = Span::from_millis(500);
+const REST: Span = Span::SECOND;
 const RESTART_NAP: Span = Span::from_millis(2);
 /// How often the sinks are asked again, and live music is checked for being late.
 const REVIEW: Span = Span::from_millis(500);
