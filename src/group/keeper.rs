@@ -89,6 +89,7 @@ pub struct Keeper {
     pending: VecDeque<(u64, LocalTime)>,
     next_number: u64,
     next_request: LocalTime,
+    is_second_due: bool,
     pacing: Pacing,
     /// With no coordinator, only greetings are worth waking for.
     asleep_until: LocalTime,
@@ -129,6 +130,7 @@ impl Keeper {
             pending: VecDeque::new(),
             next_number: 0,
             next_request: now,
+            is_second_due: false,
             pacing: Pacing::default(),
             asleep_until: now,
             orders: None,
@@ -210,7 +212,13 @@ impl Keeper {
         let soon = now + TOGETHER * i64::from(is_relaxed || !is_up);
         if self.source == TimeSource::Network && soon >= self.next_request {
             let pause = self.tracker.pause(self.urgency(is_relaxed));
-            self.next_request = now + if is_up { pause } else { OFTEN };
+            // Seldom requests go in pairs. The second leaves more promptly, through warm caches.
+            self.is_second_due = is_relaxed && pause > OFTEN && !self.is_second_due;
+            self.next_request = match is_up {
+                _ if self.is_second_due => now,
+                true => now + pause,
+                false => now + OFTEN,
+            };
             self.next_number += 1;
             self.pending.retain(|(_, sent)| now - *sent < REPLY_LIFE);
             self.pending.push_back((self.next_number, now));

@@ -138,6 +138,11 @@ impl Writer {
         self.inlet.rest_at(self.end);
     }
 
+    /// Whether a buffer is held back, until the next comes or [`Self::decide_before`] is called.
+    pub fn is_in_doubt(&self) -> bool {
+        self.suspect.is_some()
+    }
+
     /// Takes a suspect buffer at its word, if it cannot wait beyond this running time for the next.
     pub fn decide_before(&mut self, deadline: i64) {
         let time = |chunk: &Chunk| chunk.stamp.map_or(0, |stamp| stamp.time);

@@ -10,7 +10,7 @@ use crate::group::budget::Budget;
 use crate::node::socket;
 use crate::system::pipeline::{self, Running, make};
 use crate::system::retry::Retry;
-use crate::system::{interrupts, memory, monotonic};
+use crate::system::{interrupts, monotonic, plugins};
 use crate::timing::{LocalTime, Span};
 
 /// How often the server's name is looked up while it does not answer, and a missing microphone is tried.
@@ -82,6 +82,9 @@ struct Built {
 impl Speaker<'_> {
     /// Fails only for settings that can never work.
     pub fn run(&mut self) -> Result<()> {
+        if self.microphone.is_some() {
+            plugins::load_recorders();
+        }
         let mut retry = Retry::default();
         let Some(address) = self.wait_for_address() else {
             return Ok(());
@@ -165,7 +168,6 @@ impl Speaker<'_> {
     fn watch(&mut self, running: &Running, built: &Built, known: &mut Knowledge) -> End {
         let mut end = End::Failed("The stream has ended".to_owned());
         let mut is_connected = false;
-        let mut has_settled = false;
         let mut next_look: LocalTime = monotonic::now() + LOOK;
         let watched = running.watch_every(LOOK, |message| {
             let mut stop = |why: End| {
@@ -197,8 +199,6 @@ impl Speaker<'_> {
                     }
                 }
                 (self.tell)(News::Message(message));
-            } else if !std::mem::replace(&mut has_settled, true) {
-                memory::give_back();
             }
             if monotonic::now() >= next_look {
                 let has_changed = self.look_again(known, is_connected);

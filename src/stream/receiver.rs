@@ -83,8 +83,10 @@ impl Receiver {
         let inlet = Inlet::new(&input)?;
         inlet.on_event(asker(&subscription, key, socket.clone(), server)?);
         let results = Arc::default();
+        // Held while a burst goes into the jitter buffer, whose thread would otherwise wake for each packet.
+        let turn: Arc<Mutex<()>> = Arc::default();
         let receiver = Self {
-            _ordered: pads::drain(&output, player(offer, listener.clone(), &results))?,
+            _ordered: pads::drain(&output, player(offer, listener.clone(), &results, &turn))?,
             running: Running::start(&pipeline),
             subscription,
             results,
@@ -97,10 +99,10 @@ impl Receiver {
         let caps = rtp::music_caps(offer);
         let take_packets = move || {
             let packets = socket.receive_all(IDLE);
-            // The jitter buffer's thread then wakes once for all of them.
             let opened =
                 Vec::from_iter(packets.filter_map(|own| entrance.admit(own.bytes, &secret_of)));
             let arrived = pipeline.current_running_time();
+            let _turn = turn.lock();
             for mut packet in opened {
                 packet.make_mut().set_pts(arrived);
                 packet.make_mut().set_dts(arrived);
@@ -219,11 +221,14 @@ fn player(
     offer: &Offer,
     listener: Arc<dyn Listener>,
     results: &Arc<Mutex<Results>>,
+    turn: &Arc<Mutex<()>>,
 ) -> impl Fn(gst::Buffer) + use<> {
     let offer = *offer;
     let results = results.clone();
-    let unpacker = Mutex::new(Unpacker::new(offer));
+    let unpacker = Mutex::new(Unpacker::new(offer.rate));
+    let turn = turn.clone();
     let play = move |packet: gst::Buffer| {
+        drop(turn.lock());
         let now = listener.now()?;
         let header = packet.map_readable().ok()?;
         let encoding = Encoding::of(&header, offer.codec)?;

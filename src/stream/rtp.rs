@@ -146,6 +146,13 @@ pub fn timestamp(packet: &[u8]) -> Option<u32> {
     word(packet, 4)
 }
 
+/// No release sends padding, an extension or a list of sources.
+pub fn payload(packet: &[u8]) -> Option<&[u8]> {
+    const PLAIN: u8 = 0x80;
+    const HEADER: usize = 12;
+    packet.get(HEADER..).filter(|_| packet[0] == PLAIN)
+}
+
 fn word(packet: &[u8], offset: usize) -> Option<u32> {
     Some(u32::from_be_bytes(*packet.get(offset..)?.first_chunk()?))
 }

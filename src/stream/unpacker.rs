@@ -1,9 +1,8 @@
 //! Turns packets that are in order into samples, each with its exact time.
 
-use super::rtp::{Encoding, Error};
+use super::rtp::{self, CHANNELS, Encoding, Error};
 use super::stage::Stage;
 use crate::dsp::pcm;
-use crate::group::music::Offer;
 use crate::playout::{Chunk, Stamp};
 use crate::system::pipeline::{self, make};
 use crate::timing::Span;
@@ -17,15 +16,26 @@ pub fn time_of(timestamp: u32, now: Span, rate: u32) -> Option<Span> {
 }
 
 pub struct Unpacker {
-    offer: Offer,
-    decoder: Option<(Encoding, Stage)>,
+    rate: u32,
+    opus: Option<Stage>,
 }
 
 impl Unpacker {
-    pub fn new(offer: Offer) -> Self {
-        Self {
-            offer,
-            decoder: None,
+    pub fn new(rate: u32) -> Self {
+        Self { rate, opus: None }
+    }
+
+    fn chunk(&self, bytes: &[u8], encoding: Encoding, time: i64) -> Chunk {
+        let mut samples = Vec::new();
+        pcm::decode(encoding.sample(), bytes, &mut samples);
+        samples.truncate(samples.len() / CHANNELS * CHANNELS);
+        Chunk {
+            samples,
+            rate: self.rate.into(),
+            stamp: Some(Stamp { pts: time, time }),
+            // The time is exact, so any step in it is meant.
+            discont: true,
+            baked: Default::default(),
         }
     }
 
@@ -36,40 +46,32 @@ impl Unpacker {
         encoding: Encoding,
         time: Span,
     ) -> Result<Vec<Chunk>, Error> {
-        let rate = self.offer.rate;
-        let stage = match self.decoder.take() {
-            Some((known, stage)) if known == encoding => stage,
-            _ => {
-                let elements = match encoding {
-                    Encoding::L16 => vec![make("rtpL16depay")?],
-                    Encoding::L24 => vec![make("rtpL24depay")?],
-                    Encoding::Opus => {
-                        let stereo = pipeline::caps_filter(&encoding.raw_caps(rate))?;
-                        vec![make("rtpopusdepay")?, make("opusdec")?, stereo]
-                    }
-                };
-                Stage::of_chain(&elements, encoding.caps(rate))?
-            }
+        // The payload of PCM is the samples themselves.
+        if encoding != Encoding::Opus {
+            let bytes = packet.map_readable()?;
+            let samples = rtp::payload(&bytes).unwrap_or_default();
+            return Ok(vec![self.chunk(samples, encoding, time.nanos())]);
+        }
+        let start = || {
+            let stereo = pipeline::caps_filter(&encoding.raw_caps(self.rate))?;
+            Stage::of_chain(
+                &[make("rtpopusdepay")?, make("opusdec")?, stereo],
+                encoding.caps(self.rate),
+            )
         };
+        let stage = self.opus.take().map_or_else(start, Ok)?;
         (packet.make_mut()).set_pts(gst::ClockTime::from_nseconds(time.nanos() as u64));
         packet.make_mut().set_dts(None);
         let chunk = |audio: gst::Buffer| {
-            let mut samples = Vec::new();
-            pcm::decode(encoding.sample(), &audio.map_readable().ok()?, &mut samples);
-            let time = audio.pts()?.nseconds() as i64;
-            Some(Chunk {
-                samples,
-                rate: rate.into(),
-                stamp: Some(Stamp { pts: time, time }),
-                discont: audio.flags().contains(gst::BufferFlags::DISCONT),
-                baked: Default::default(),
-            })
+            Some(self.chunk(
+                &audio.map_readable().ok()?,
+                encoding,
+                audio.pts()?.nseconds() as i64,
+            ))
         };
         let chunks = Vec::from_iter(stage.process([packet]).into_iter().filter_map(chunk));
-        if chunks.is_empty() {
-            stage.check()?;
-        }
-        self.decoder = Some((encoding, stage));
+        stage.check()?;
+        self.opus = Some(stage);
         Ok(chunks)
     }
 }

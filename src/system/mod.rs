@@ -2,10 +2,9 @@
 
 #[cfg(feature = "cli")]
 pub mod interrupts;
-#[cfg(feature = "cli")]
-pub mod memory;
 pub mod monotonic;
 pub mod pipeline;
+pub mod plugins;
 pub mod replace;
 #[cfg(feature = "cli")]
 pub mod retry;

@@ -6,6 +6,7 @@ use std::os::fd::BorrowedFd;
 use gst::prelude::*;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::plugins;
 use crate::timing::Span;
 
 /// How often a running pipeline's owner gets a turn when there is no message.
@@ -25,6 +26,7 @@ pub enum Error {
 type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub fn make(factory: &str) -> Result<gst::Element> {
+    plugins::load_for(factory);
     let element = gst::ElementFactory::make(factory).build();
     element.map_err(|_| Error::Missing(factory.to_owned()))
 }

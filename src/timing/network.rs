@@ -27,7 +27,7 @@ const SETTLING_PAUSE: Span = Span::from_millis(5);
 const VAGUE_PAUSE: Span = Span::from_millis(10);
 const CALM_PAUSE: Span = Span::from_millis(50);
 /// The same in a stream that has long been steady, with music and without.
-const PLAYING_PAUSE: Span = Span::from_millis(100);
+const PLAYING_PAUSE: Span = Span::from_millis(250);
 const SILENT_PAUSE: Span = Span::from_millis(500);
 /// The estimate is vague above this uncertainty, and for this long after an upset, in seconds.
 const VAGUE: f64 = 10e-6;

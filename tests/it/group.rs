@@ -356,7 +356,7 @@ fn idle_speakers_ask_seldom_keep_their_time_and_hear_of_news_at_once() {
     let mut island = idle_stream();
     island.run(600.0);
     let sent = island.wiretap.take().unwrap().len();
-    assert!(sent < 600 * 2 * 9, "{sent}");
+    assert!(sent < 600 * 2 * 13, "{sent}");
     let times = island.playing_times();
     let clocks = Vec::from_iter(
         times

@@ -56,6 +56,10 @@ fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
+    if matches!(command, Command::Play(_)) {
+        // SAFETY: no thread has been started.
+        unsafe { gstaudiosync::system::plugins::skip_registry() };
+    }
     gst::init().context("cannot start GStreamer")?;
     gstaudiosync::plugin_register_static()?;
     match command {

@@ -156,6 +156,9 @@ impl Renderer {
         session.writer.accept(chunk, horizon);
         let soon = horizon.map(|horizon| horizon.saturating_add(CONFIRMATION.nanos()));
         session.writer.decide_before(soon.unwrap_or(i64::MIN));
+        if session.writer.is_in_doubt() {
+            playback.supervisor.wake();
+        }
         if is_sound {
             state.sound_end = session.writer.end();
             state.last_sound = monotonic::now();
@@ -240,6 +243,9 @@ impl Renderer {
                 drop(state);
                 self.playback.report_fault(sink);
                 return Err(gst::FlowError::Error);
+            }
+            if state.session.as_ref().and_then(Session::fault).is_some() {
+                self.playback.custodian.wake();
             }
             if done(&mut state) || state.transport.is_stepping {
                 return Ok(gst::FlowSuccess::Ok);

@@ -68,11 +68,7 @@ impl Supervisor {
     /// Returns the time until the next.
     pub fn round(&mut self, sink: &BaseSink) -> Span {
         let clock = self.playback.other_clock(sink);
-        let round = if self.playback.state().is_dozing() {
-            DOZE
-        } else {
-            ROUND
-        };
+        let round = self.longest_pause();
         let mut pause = self
             .clock
             .read(clock.as_ref())
@@ -109,6 +105,17 @@ impl Supervisor {
         }
         self.post_statistics(sink)
             .map_or(pause, |next| next.min(pause))
+    }
+
+    fn longest_pause(&self) -> Span {
+        let state = self.playback.state();
+        let is_steady = monotonic::now() - state.transport.last_start > Span::SECOND
+            && (state.session.iter()).any(|session| !session.writer.is_in_doubt());
+        match is_steady {
+            _ if state.is_dozing() => DOZE,
+            true => REVIEW,
+            false => ROUND,
+        }
     }
 
     fn tell_of_device(&self, sink: &BaseSink) {

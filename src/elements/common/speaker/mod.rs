@@ -40,6 +40,8 @@ use crate::timing::{LocalTime, Span};
 
 /// From one look at the pads and the sink to the next.
 const PROFILE_INTERVAL: Span = Span::from_millis(200);
+/// The same, once all of it runs.
+const READY_INTERVAL: Span = Span::from_millis(500);
 const RESTING_INTERVAL: Span = Span::SECOND;
 
 pub struct Speaker {
@@ -105,14 +107,13 @@ impl Speaker {
             guarded(&element, || {
                 tend(&element);
                 if monotonic::now() >= next_profile {
-                    let is_resting = own.output.state().is_resting;
+                    let is_ready = own.update_profile(&element);
                     next_profile = monotonic::now()
-                        + if is_resting {
-                            RESTING_INTERVAL
-                        } else {
-                            PROFILE_INTERVAL
+                        + match own.output.state().is_resting {
+                            _ if !is_ready => PROFILE_INTERVAL,
+                            true => RESTING_INTERVAL,
+                            false => READY_INTERVAL,
                         };
-                    own.update_profile(&element);
                     own.member.check_shared_clock(&element);
                 }
                 let pause = next_profile - monotonic::now();
@@ -199,8 +200,10 @@ impl Speaker {
         Ok(gst::FlowSuccess::Ok)
     }
 
-    fn update_profile(&self, element: &gst::Element) {
+    /// Returns whether it is ready.
+    fn update_profile(&self, element: &gst::Element) -> bool {
         let profile = self.profile(element);
+        let is_ready = profile.ready;
         self.member.with_keeper(|keeper| {
             keeper.profile = Profile {
                 subscription: keeper.profile.subscription,
@@ -208,6 +211,7 @@ impl Speaker {
                 ..profile
             };
         });
+        is_ready
     }
 
     fn profile(&self, element: &gst::Element) -> Profile {
