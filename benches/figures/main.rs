@@ -8,6 +8,9 @@ mod accuracy;
 mod calibration;
 mod cards;
 mod clock;
+mod house;
+mod network;
+mod soak;
 mod speed;
 mod streaming;
 #[allow(dead_code, reason = "the tests use the rest")]
@@ -15,7 +18,7 @@ mod streaming;
 mod support;
 mod tapes;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 8] = [
     ("accuracy", accuracy::run),
     ("reading", speed::reading),
     ("plot", speed::plot),
@@ -23,6 +26,7 @@ const PARTS: [(&str, fn()); 7] = [
     ("calibration", calibration::run),
     ("clock", clock::run),
     ("streaming", streaming::run),
+    ("soak", soak::run),
 ];
 
 fn main() {

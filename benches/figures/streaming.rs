@@ -1,81 +1,14 @@
 //! One `serve` and three `play`, through restarts and a bad network.
-//!
-//! It runs in a network namespace of its own, and needs the programs `unshare`, `ip` and `nft`.
 
-use std::process::Command;
-
-use gstaudiosync::device::sim::tape::Tape;
-
-use crate::support::program::Scratch;
+use crate::house::House;
+use crate::network::{self, lose, mend_network};
 use crate::support::speaker::{system_time, ticks_on};
-use crate::support::{Child, MS, SECOND, wait_until};
-use crate::tapes::{self, TONE_HERTZ};
+use crate::support::{MS, SECOND, wait_until};
+use crate::tapes;
 
-/// Holds the network namespace of the process that made ours.
-const OUTER_NAMESPACE: &str = "AUDIOSYNC_OUTER_NAMESPACE";
-/// Name, card, and metres along a line.
-const SPEAKERS: [(&str, &str, f64); 3] = [
-    ("a", "ppm=100,latency-ms=12", 0.0),
-    ("b", "ppm=-100,latency-ms=135", 2.0),
-    ("c", "ppm=30,latency-ms=281", 6.0),
-];
-
-fn system(command: &str) {
-    let status = Command::new("sh").args(["-c", command]).status().unwrap();
-    assert!(status.success(), "{command} has failed");
-}
-
-fn lose(percent: u32) {
-    system(&format!(
-        "nft 'add table inet bad; add chain inet bad in {{ type filter hook input priority 0; }}; \
-         add rule inet bad in numgen random mod 100 <= {} drop'",
-        percent - 1
-    ));
-}
-
-fn mend_network() {
-    system("nft delete table inet bad");
-}
-
-struct House(Scratch);
+const MUSIC: &str = "music.wav --repeat";
 
 impl House {
-    /// The music has ticks on the left and a tone on the right.
-    fn new() -> Self {
-        let scratch = Scratch::new();
-        scratch.succeed("keygen -o key");
-        scratch.succeed("signal -o ticks.wav --duration 10 --interval 100ms --plain --channels 1");
-        scratch.sox(&format!(
-            "-r 48000 -n -b 24 tone.wav synth 10 sin {TONE_HERTZ} vol 0.8"
-        ));
-        scratch.sox("-M ticks.wav tone.wav -b 24 music.wav");
-        Self(scratch)
-    }
-
-    fn serve(&self) -> Child {
-        let flags = "--repeat --group-size 3 --state-file state --key-file key";
-        self.0
-            .spawn(&format!("serve music.wav {flags}"), "serve.log")
-    }
-
-    fn play(&self, own: usize) -> Child {
-        let (name, card, place) = SPEAKERS[own];
-        let hears =
-            SPEAKERS.map(|(name, _, other)| format!("hears={name}@{}", (place - other).abs()));
-        let devices = format!(
-            "--device sim:{card},tape={name} --mic sim:{}",
-            hears.join(",")
-        );
-        self.0.spawn(
-            &format!("play --name {name} {devices} --key-file key"),
-            &format!("{name}.log"),
-        )
-    }
-
-    fn tapes(&self) -> [Tape; 3] {
-        SPEAKERS.map(|(name, ..)| Tape::open(&self.0.path(name)).unwrap())
-    }
-
     fn report_steady(&self, what: &str) {
         let during = tapes::listen(30);
         tapes::listen(1);
@@ -105,9 +38,8 @@ impl House {
 }
 
 fn tell_story() {
-    system("ip link set lo up");
     let house = House::new();
-    let server = house.serve();
+    let server = house.serve(MUSIC);
     let start = system_time();
     let [_first, _second, third] = std::array::from_fn(|own| house.play(own));
     wait_until("they calibrate", || {
@@ -126,7 +58,7 @@ fn tell_story() {
     house.report_return("a speaker is killed and restarted");
 
     drop(server);
-    let _server = house.serve();
+    let _server = house.serve(MUSIC);
     house.report_return("the server is killed and restarted");
 
     lose(100);
@@ -136,16 +68,5 @@ fn tell_story() {
 }
 
 pub fn run() {
-    let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
-    if std::env::var_os(OUTER_NAMESPACE).is_some_and(|outer| namespace != outer) {
-        return tell_story();
-    }
-    let mut inner = Command::new("unshare");
-    inner.args(["--map-root-user", "--net"]);
-    inner.arg(std::env::current_exe().unwrap()).arg("streaming");
-    let status = inner.env(OUTER_NAMESPACE, namespace).status().unwrap();
-    assert!(
-        status.success(),
-        "it needs user namespaces, and the packages iproute2 and nftables"
-    );
+    network::in_own_namespace("streaming", tell_story);
 }

@@ -99,6 +99,8 @@ pub struct State {
     /// By the crystal's count. Present once it has been set up.
     tape: Option<Arc<Tape>>,
     tape_file: Option<PathBuf>,
+    /// The card is unplugged while there is such a file.
+    unplugged_by: Option<PathBuf>,
     bytes: Vec<u8>,
     decoded: Vec<f64>,
 }
@@ -167,7 +169,14 @@ impl State {
         self.tape.iter().for_each(|tape| tape.set_head(head));
     }
 
+    fn look_at_plug(&mut self) {
+        if self.unplugged_by.as_ref().is_some_and(|file| file.exists()) {
+            self.fault = Some(Fault::Failed(libc::ENODEV));
+        }
+    }
+
     fn check(&mut self) -> Result<Format, Fault> {
+        self.look_at_plug();
         if self.fault.is_none() && self.started.is_some() && self.count() > self.head {
             self.underruns += 1;
             self.fault = Some(Fault::Underrun);
@@ -200,6 +209,7 @@ impl Card {
             waiting: Vec::new(),
             tape: None,
             tape_file: None,
+            unplugged_by: None,
             bytes: Vec::new(),
             decoded: Vec::new(),
         })))
@@ -239,6 +249,7 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
         ..Model::default()
     };
     let mut tape_file = None;
+    let mut unplugged_by = None;
     for (name, text) in settings(description) {
         match (name, text.parse::<f64>()) {
             ("ppm", Ok(ppm @ -1e4..=1e4)) => model.ppm = ppm,
@@ -247,18 +258,21 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
             ("rate", Ok(rate @ 8e3..=384e3)) => model.only_rate = Some(rate as u32),
             ("channels", Ok(count @ 1.0..=64.0)) => model.only_channels = Some(count as usize),
             ("latency-ms", Ok(latency @ 0.0..=1e4)) => model.hidden_latency = latency * 1e-3,
+            ("unplugged-by", _) if !text.is_empty() => unplugged_by = Some(text.into()),
             ("tape", _) if !text.is_empty() => {
                 Tape::check_replaceable(tape_file.insert(PathBuf::from(text)))?;
                 model.tape = FILED_TAPE;
             }
             _ => {
-                let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms= and tape=";
+                let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms=, tape= and unplugged-by=";
                 return Err(io::Error::other(format!("a simulated card takes {known}")));
             }
         }
     }
     let card = Card::new(model);
     card.state().tape_file = tape_file;
+    card.state().unplugged_by = unplugged_by;
+    card.state().look_at_plug();
     card.open()
 }
 
