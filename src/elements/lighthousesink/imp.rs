@@ -10,7 +10,8 @@ use once_cell::sync::Lazy;
 
 use super::broadcast::Broadcast;
 use super::properties::Settings;
-use super::server::{CAT, Server};
+use super::server::Server;
+use super::stream::CAT;
 use crate::calibration::outcome::Outcome;
 use crate::dsp::pcm;
 use crate::elements::common::element::{self, AUTHOR, clock_time, instant, span};

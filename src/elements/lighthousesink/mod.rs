@@ -9,9 +9,12 @@ use gst::prelude::*;
 
 mod broadcast;
 mod imp;
+mod pacer;
 mod progress;
 mod properties;
+mod review;
 mod server;
+mod stream;
 
 glib::wrapper! {
     pub struct LighthouseSink(ObjectSubclass<imp::LighthouseSink>) @extends gst_base::BaseSink, gst::Element, gst::Object;

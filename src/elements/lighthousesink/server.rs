@@ -1,19 +1,19 @@
-//! The coordinator and the sender, with the thread that sends each period at its time.
+//! The coordinator and the sender, with their ports and threads.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use gst::prelude::*;
-use once_cell::sync::Lazy;
 
-use super::broadcast::{Broadcast, Pace};
+use super::broadcast::Broadcast;
+use super::pacer::Pacer;
 use super::properties::Settings;
+use super::review::Review;
+use super::stream::{CAT, Stream};
 use crate::elements::common::announce::{self, Announcer};
-use crate::elements::common::clock_watch::{self, ClockWatch};
-use crate::elements::common::element::{self, guarded};
+use crate::elements::common::element::guarded;
 use crate::elements::common::group_settings::Error;
-use crate::group::coordinator;
-use crate::group::music::{Flow, Offer};
+use crate::group::music::Offer;
 use crate::node::events::Event;
 use crate::node::socket::Socket;
 use crate::node::{self, Node, key_file};
@@ -22,28 +22,11 @@ use crate::system::monotonic;
 use crate::system::worker::Worker;
 use crate::timing::{GroupTime, LocalTime, Span};
 
-pub static CAT: Lazy<gst::DebugCategory> =
-    Lazy::new(|| element::debug_category("lighthousesink", "Plays to a group of speakers"));
-
 /// With port 0, so many free ports are tried for one whose neighbour is free too.
 const PORT_ATTEMPTS: u32 = 20;
 /// A given port may still belong to a sink whose pipeline has only just ended.
 const BUSY_ATTEMPTS: u32 = 4;
 const BUSY_PAUSE: Span = Span::from_millis(100);
-/// How often the stream is checked for failures and late audio.
-const REVIEW: Span = Span::from_millis(500);
-/// From one round to the next, while there is nothing to send.
-const DOZE: Span = Span::from_secs(2);
-/// Reviews in a row with late audio before the user is warned.
-const LATE_REVIEWS: u32 = 4;
-
-/// Present once the first track has set the stream's rate.
-struct Stream {
-    sender: Sender,
-    broadcast: Mutex<Broadcast>,
-    /// Whether the thread that sends has to be woken for new audio.
-    is_dozing: AtomicBool,
-}
 
 pub struct Server {
     pub node: Arc<Node>,
@@ -152,12 +135,7 @@ impl Server {
         if let Some(mut coordinator) = self.node.coordinator() {
             coordinator.begin(offer.zero + settings.group.live_latency, offer.zero);
         }
-        let mut pacer = Pacer {
-            node: Arc::downgrade(&self.node),
-            watch: ClockWatch::default(),
-            flow: Flow::default(),
-            has_dozed: false,
-        };
+        let mut pacer = Pacer::new(Arc::downgrade(&self.node));
         let mut review = Review::default();
         self.run(
             &self.pacer,
@@ -229,154 +207,5 @@ impl Server {
         self.node.stop();
         self.socket.lock().unwrap().take();
         self.stream.get().inspect(|stream| stream.sender.stop());
-    }
-}
-
-struct Pacer {
-    node: std::sync::Weak<Node>,
-    watch: ClockWatch,
-    /// As the coordinator knows it.
-    flow: Flow,
-    has_dozed: bool,
-}
-
-impl Pacer {
-    /// Sends what is due, and returns the time until more is.
-    fn round(&mut self, element: &gst::Element, stream: &Stream) -> Option<Span> {
-        let clock = element.clock();
-        let next_reading = self.watch.read(clock.as_ref());
-        let pace = clock.and_then(|clock| {
-            Some(Pace {
-                clock: self.watch.estimate(&clock)?,
-                is_local: clock_watch::is_local(&clock),
-            })
-        });
-        let is_wanted = self.flow.is_sending || stream.sender.sends_silence();
-        let mut broadcast = stream.broadcast.lock().unwrap();
-        let now = monotonic::now();
-        if std::mem::take(&mut self.has_dozed) {
-            broadcast.skip_to(now);
-        }
-        let wait = broadcast.next_burst_due() - now;
-        if wait > Span::ZERO {
-            let dozes = !is_wanted && broadcast.is_drained();
-            self.has_dozed = dozes;
-            stream.is_dozing.store(dozes, Ordering::Relaxed);
-            let wait = if dozes { DOZE } else { wait };
-            return Some(next_reading.map_or(wait, |reading| reading.min(wait)));
-        }
-        let (first, samples) = broadcast.next_burst(pace, now);
-        drop(broadcast);
-        match stream.sender.send(first, &samples) {
-            Ok(flow) => self.publish(element, flow),
-            Err(why) => {
-                gst::element_error!(
-                    element,
-                    gst::StreamError::Failed,
-                    ("Cannot send the music: {why}")
-                );
-                return None;
-            }
-        }
-        Some(Span::ZERO)
-    }
-
-    fn publish(&mut self, element: &gst::Element, flow: Flow) {
-        if std::mem::replace(&mut self.flow, flow) != flow
-            && let Some(node) = self.node.upgrade()
-            && let Some(mut coordinator) = node.coordinator()
-        {
-            gst::debug!(CAT, obj = element, "The stream is now {flow:?}");
-            coordinator.flow = Some(flow);
-        }
-    }
-}
-
-impl Stream {
-    /// Gives speakers the music and takes it away. Returns what to tell, if the event is not for
-    /// the announcer.
-    fn follow(&self, event: &Event) -> Option<Result<gst::Structure, String>> {
-        match event {
-            Event::Coordinator(coordinator::Event::Subscribed {
-                name,
-                address,
-                subscription,
-            }) => {
-                let host = address.ip().to_canonical();
-                let subscribed = gst::Structure::builder("lighthouse-subscribed")
-                    .field("name", name)
-                    .field("address", host.to_string());
-                match self.sender.add(name, address.ip(), subscription) {
-                    Ok(is_new) => is_new.then(|| Ok(subscribed.build())),
-                    Err(why) => Some(Err(format!("Cannot send to '{name}': {why}"))),
-                }
-            }
-            Event::Coordinator(coordinator::Event::Left { name }) => {
-                self.sender.remove(name);
-                None
-            }
-            _ => None,
-        }
-    }
-}
-
-#[derive(Default)]
-struct Review {
-    next: LocalTime,
-    late_frames: u64,
-    late_reviews: u32,
-}
-
-impl Review {
-    /// How late a message that was held back may be.
-    const ROUND: Span = Span::from_millis(50);
-
-    fn round(
-        &mut self,
-        element: &gst::Element,
-        stream: &Stream,
-        post: fn(&gst::Element, gst::Message),
-    ) -> Option<Span> {
-        let (messages, holds_more, late_frames) = {
-            let mut broadcast = stream.broadcast.lock().unwrap();
-            broadcast.advance(monotonic::now());
-            (
-                broadcast.progress.take_due_messages(),
-                broadcast.progress.holds_messages(),
-                broadcast.late_frames(),
-            )
-        };
-        messages
-            .into_iter()
-            .for_each(|message| post(element, message));
-        let pause = match stream.is_dozing.load(Ordering::Relaxed) {
-            _ if holds_more => Self::ROUND,
-            true => DOZE,
-            false => REVIEW,
-        };
-        if monotonic::now() < self.next {
-            return Some(pause);
-        }
-        self.next = monotonic::now() + REVIEW;
-        let more = late_frames - std::mem::replace(&mut self.late_frames, late_frames);
-        self.late_reviews = if more > 0 { self.late_reviews + 1 } else { 0 };
-        if more > 0 {
-            gst::debug!(
-                CAT,
-                obj = element,
-                "{more} frames came too late, and are dropped"
-            );
-        }
-        if self.late_reviews == LATE_REVIEWS {
-            announce::warn(
-                element,
-                "Audio comes too late and is dropped: upstream is too slow, or the pipeline's latency was set too low. \
-                 After a tee, each other branch needs a queue that holds a second more than live-latency",
-            );
-        }
-        for (name, why) in stream.sender.take_failures() {
-            announce::warn(element, &format!("Cannot send to '{name}': {why}"));
-        }
-        Some(pause)
     }
 }

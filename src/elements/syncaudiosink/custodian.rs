@@ -8,9 +8,10 @@ use gst_base::BaseSink;
 use gst_base::prelude::*;
 
 use super::caps;
-use super::playback::{CAT, Playback, State};
+use super::playback::{CAT, Playback};
 use super::presence::{News, Presence};
 use super::session::{DOZE, Session, Wish};
+use super::state::State;
 use crate::device::{self, absent::Absent};
 use crate::playout::device::{Device, Fault};
 use crate::system::monotonic;

@@ -19,6 +19,7 @@ mod pull;
 mod raw;
 mod render;
 mod session;
+mod state;
 mod supervisor;
 mod transport;
 

@@ -7,9 +7,10 @@ use gst_audio::prelude::*;
 use gst_base::BaseSink;
 
 use super::head_start;
-use super::playback::{Playback, State, sync_clock};
+use super::playback::{Playback, sync_clock};
 use super::presence::Presence;
 use super::session::Session;
+use super::state::State;
 use crate::elements::common::base_sink;
 use crate::elements::common::controlled::active_binding;
 use crate::elements::common::element::{self, instant, signed, span};
