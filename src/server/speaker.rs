@@ -46,6 +46,22 @@ struct Knowledge {
     address: String,
     sink_buffer: Span,
     has_microphone: bool,
+    /// When it is tried again, and how long before that it failed. Each return interrupts the music.
+    microphone_trial: (LocalTime, Span),
+}
+
+impl Knowledge {
+    fn lose_microphone(&mut self, now: LocalTime) {
+        const LONGEST: Span = Span::from_secs(600);
+        let (last_trial, pause) = self.microphone_trial;
+        let pause = if now - last_trial < LONGEST {
+            LONGEST.min(pause * 4)
+        } else {
+            LOOK
+        };
+        self.microphone_trial = (now + pause, pause);
+        self.has_microphone = false;
+    }
 }
 
 fn sleep(length: Span) {
@@ -93,6 +109,7 @@ impl Speaker<'_> {
             address,
             sink_buffer: Budget(Span::SECOND).sink_buffer(),
             has_microphone: true,
+            microphone_trial: (LocalTime::LONG_AGO, Span::ZERO),
         };
         let mut has_started = false;
         loop {
@@ -111,7 +128,7 @@ impl Speaker<'_> {
                 End::Failed(why) if !has_started => anyhow::bail!(why),
                 End::Failed(why) => format!("{}. Starting again", why.trim_end_matches('.')),
                 End::MicrophoneFailed(why) => {
-                    known.has_microphone = false;
+                    known.lose_microphone(monotonic::now());
                     format!(
                         "The microphone has failed: {}. Playing without it until it is back",
                         why.trim_end_matches('.')
@@ -219,7 +236,8 @@ impl Speaker<'_> {
             .flatten();
         let has_moved =
             address.is_some_and(|own| std::mem::replace(&mut known.address, own.clone()) != own);
-        let is_back = !known.has_microphone && self.microphone.is_some_and(records);
+        let is_due = !known.has_microphone && monotonic::now() >= known.microphone_trial.0;
+        let is_back = is_due && self.microphone.is_some_and(records);
         known.has_microphone |= is_back;
         has_moved || is_back
     }

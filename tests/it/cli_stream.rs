@@ -179,3 +179,53 @@ fn mistakes_are_named() {
         "'no-such-card'",
     );
 }
+
+#[test]
+fn a_speaker_plays_without_its_microphone_and_waits_for_its_name() {
+    let scratch = Scratch::new();
+    let access = format!("--port {}", free_port());
+    let _server = scratch.spawn(
+        &format!(
+            "serve pipe://{} --latency 100ms {access}",
+            scratch.path("fifo").display()
+        ),
+        "serve.log",
+    );
+    let play = |flags: &str, log: &str| {
+        scratch.spawn(
+            &format!("play --name desk --device sim: {flags} {access}"),
+            log,
+        )
+    };
+    let wait_for = |log: &str, words: &str| wait_until(words, || scratch.read(log).contains(words));
+    let mut first = play("--mic no-such-input", "first.log");
+    wait_for("first.log", "Playing without it");
+    wait_for("first.log", "Connected");
+    let mut second = play("", "second.log");
+    wait_until("one is refused", || {
+        (scratch.read("first.log") + &scratch.read("second.log"))
+            .contains("its own --name. Starting again")
+    });
+    assert!(first.interrupt());
+    wait_for("second.log", "Connected");
+    assert!(second.interrupt());
+}
+
+#[test]
+fn the_status_tells_how_the_music_arrives() {
+    let scratch = Scratch::new();
+    scratch.succeed("signal -o a.wav --duration 1 --interval 200ms");
+    let access = format!("--port {}", free_port());
+    let _server = scratch.spawn(
+        &format!("serve a.wav --repeat --latency 10s {access}"),
+        "serve.log",
+    );
+    let _speaker = scratch.spawn(
+        &format!("play --name desk --device sim: {access}"),
+        "play.log",
+    );
+    wait_until("there is advice", || {
+        let (_, status, _) = scratch.run(&format!("status {access}"));
+        status.contains("0 (0.0%)  0 (0.0%)  9") && status.contains("ms would have done")
+    });
+}

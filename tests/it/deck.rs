@@ -142,7 +142,7 @@ fn a_writer_by_our_clock_or_with_none_passes_unchanged() {
                 .enumerate()
                 .all(|(frame, &own)| own == f64::from(tone(frame)))
         );
-        assert!((99.5..100.1).contains(&rig.now), "{}", rig.now);
+        assert!((97.9..100.1).contains(&rig.now), "{}", rig.now);
     }
 }
 
@@ -181,4 +181,21 @@ fn after_a_stall_a_file_keeps_its_place_and_a_capture_its_delay() {
     (0..40).for_each(|_| capture.write(400, 0.0));
     let [_, most] = capture.write_paced(20.0, 400, 0.0, 0.0);
     assert!(most < 0.5, "{most}");
+}
+
+#[test]
+fn a_writer_with_a_clock_is_followed_although_it_began_with_a_backlog() {
+    let mut rig = Rig::new(Supply::Writer, 1000);
+    // It was held up for three seconds, and its own buffer has room for one.
+    let due = |number: i32| f64::from(number) * 0.02 / 1.0003 - 3.0;
+    let mut overruns = 0.0;
+    for number in 0..30_000 {
+        rig.write(160, due(number) + overruns);
+        overruns += (rig.now - due(number) - overruns - 1.0).max(0.0);
+    }
+    assert_eq!(rig.runs.len(), 1);
+    assert!(
+        rig.now - due(29_999) - overruns < 1e-3,
+        "it is still held up"
+    );
 }

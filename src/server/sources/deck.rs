@@ -13,6 +13,8 @@ use crate::timing::{Span, SupplyTracker};
 const HICCUP: Span = Span::from_millis(500);
 /// The most that hiccups add to the wait before playing. A real pause takes half of that back.
 const MOST_CAUTION: Span = Span::from_millis(800);
+const FIRST_TRIAL: Span = Span::from_secs(4);
+const LONGEST_TRIAL: Span = Span::from_secs(120);
 const STATION_RESERVE: Span = Span::from_secs(2);
 
 /// How a source delivers.
@@ -89,6 +91,8 @@ pub struct Deck {
     tracker: SupplyTracker,
     /// Whether the source has filled all the room that it had, since it last ran dry.
     is_eager: bool,
+    /// When such a writer is next given all the room again, and how long before that it last was.
+    next_trial: Option<(Span, Span)>,
     run: Option<Run>,
     first_arrival: Option<Span>,
     ran_dry: Option<Span>,
@@ -107,6 +111,7 @@ impl Deck {
             supply: Supply::File,
             tracker: SupplyTracker::new(Span::SECOND),
             is_eager: false,
+            next_trial: None,
             run: None,
             first_arrival: None,
             ran_dry: None,
@@ -186,6 +191,7 @@ impl Deck {
             };
         }
         self.first_arrival.get_or_insert(now);
+        self.doubt_eagerness(now);
         let seconds = block.seconds();
         self.queued += seconds;
         self.blocks.push_back(block);
@@ -201,6 +207,20 @@ impl Deck {
         {
             Some(next) => (self.tracker).note(seconds, next + self.queued() - now, now),
             None => self.tracker.restart(),
+        }
+    }
+
+    /// A writer with a clock fills all the room too, once, if it has a backlog.
+    fn doubt_eagerness(&mut self, now: Span) {
+        if self.supply == Supply::Writer && self.is_eager && self.run.is_some() {
+            let (time, pause) = *self
+                .next_trial
+                .get_or_insert((now + FIRST_TRIAL, FIRST_TRIAL));
+            if now >= time {
+                let pause = LONGEST_TRIAL.min(pause * 2);
+                self.next_trial = Some((now + pause, pause));
+                self.is_eager = false;
+            }
         }
     }
 
@@ -266,6 +286,7 @@ impl Deck {
         self.first_arrival = None;
         self.ran_dry = Some(now);
         self.is_eager = false;
+        self.next_trial = None;
         self.queued = 0.0;
         match self.run.take().and_then(|run| run.converter) {
             Some((converter, _, is_coarse)) => Turn::Play(Piece {
