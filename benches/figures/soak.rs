@@ -77,6 +77,14 @@ fn usage(process: &Child) -> Usage {
     }
 }
 
+fn print_logs(house: &House) {
+    for name in ["serve", "a", "b", "c"] {
+        let log = house.0.read(&format!("{name}.log"));
+        let lines = Vec::from_iter(log.lines());
+        println!("{name}: {:#?}", &lines[lines.len().saturating_sub(12)..]);
+    }
+}
+
 fn tell_story() {
     let mut random = Random::new(setting("AUDIOSYNC_SEED", 1));
     let stretch = Duration::from_secs(60 * setting("AUDIOSYNC_MINUTES", 30)) / CHECKS;
@@ -89,15 +97,17 @@ fn tell_story() {
     let stall: Arc<Mutex<()>> = Arc::default();
     write_for_ever(&house, stall.clone());
 
-    let mut faults = 0;
+    let mut journal = Vec::new();
     let mut checks = Vec::new();
     for _ in 0..CHECKS {
         let end = Instant::now() + stretch.saturating_sub(Duration::from_secs(20));
         while Instant::now() < end {
             let length = Duration::from_secs_f64(random.between(0.2, 2.4).powi(2));
             let last = || std::thread::sleep(length);
-            match random.bits() % 6 {
-                kind @ (0 | 1) => {
+            let kind = random.bits() % 6;
+            journal.push((kind, length));
+            match kind {
+                0 | 1 => {
                     lose([random.between(2.0, 30.0) as u32, 100][kind as usize]);
                     last();
                     mend_network();
@@ -123,7 +133,6 @@ fn tell_story() {
                     system(&format!("kill -CONT {process}"));
                 }
             }
-            faults += 1;
             std::thread::sleep(Duration::from_secs_f64(random.between(0.5, 4.0)));
         }
         tapes::listen(14);
@@ -132,15 +141,23 @@ fn tell_story() {
         let spreads = tapes::spreads(&house.tapes().each_ref().map(ticks_on), &during);
         let usages = [&server, &first, &second].map(usage);
         println!(
-            "after {faults} faults: {}; {usages:?}",
+            "after {} faults: {}; {usages:?}",
+            journal.len(),
             tapes::describe(&spreads)
         );
-        checks.push((spreads, usages));
+        let is_in_step = spreads.len() >= 49 && spreads.iter().all(|&own| own < MOST_APART_US);
+        if !is_in_step {
+            println!("the last were {:?}", journal.last_chunk::<3>());
+            print_logs(&house);
+        }
+        checks.push((is_in_step, usages));
     }
 
-    let (spreads, last) = checks.pop().unwrap();
-    let is_in_step = spreads.len() >= 49 && spreads.iter().all(|&own| own < MOST_APART_US);
-    assert!(is_in_step, "not in step: {}", house.0.read("serve.log"));
+    assert!(
+        checks.iter().all(|(is_in_step, _)| *is_in_step),
+        "not always in step"
+    );
+    let (_, last) = checks[checks.len() - 1];
     for (early, late) in std::iter::zip(checks[1].1, last) {
         let is_flat = late.kib < early.kib + SLACK_KIB
             && late.threads <= early.threads
