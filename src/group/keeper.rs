@@ -209,9 +209,11 @@ impl Keeper {
         self.pacing.watch(&self.profile, self.requests, now);
         let is_relaxed = self.pacing.is_relaxed(now, self.link.last_heard);
         let is_up = self.link.is_up(now);
-        let soon = now + TOGETHER * i64::from(is_relaxed || !is_up);
+        let pause = self.tracker.pause(self.urgency(is_relaxed));
+        // After a pause that is shorter than `TOGETHER`, the next request would always be due.
+        let may_gather = !is_up || (is_relaxed && pause > TOGETHER);
+        let soon = now + TOGETHER * i64::from(may_gather);
         if self.source == TimeSource::Network && soon >= self.next_request {
-            let pause = self.tracker.pause(self.urgency(is_relaxed));
             // Seldom requests go in pairs. The second leaves more promptly, through warm caches.
             self.is_second_due = is_relaxed && pause > OFTEN && !self.is_second_due;
             self.next_request = match is_up {

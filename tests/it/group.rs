@@ -387,6 +387,21 @@ fn idle_speakers_ask_seldom_keep_their_time_and_hear_of_news_at_once() {
 }
 
 #[test]
+fn speakers_in_a_steady_stream_ask_more_often_once_the_network_is_restless_but_never_flood_it() {
+    let mut island = idle_stream();
+    island.coordinator.as_mut().unwrap().flow = Some(Flow {
+        is_sending: true,
+        packets: 0,
+    });
+    island.run(30.0);
+    island.network = changing(0.002, 0.002, 0.01, 0.02);
+    island.wiretap = Some(Vec::new());
+    island.run(120.0);
+    let each_second = island.wiretap.take().unwrap().len() / 120 / island.nodes.len();
+    assert!((20..230).contains(&each_second), "{each_second}");
+}
+
+#[test]
 fn a_speaker_stays_a_member_through_an_outage_that_the_latency_covers() {
     for (seconds, is_forgotten) in [(4.5, false), (8.0, true)] {
         let mut island = idle_stream();

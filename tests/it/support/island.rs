@@ -237,7 +237,10 @@ impl Island {
             return;
         }
         let local = self.nodes[number].truth.local(self.now);
-        while let Some(bytes) = self.nodes[number].keeper.poll(local) {
+        let keeper = &mut self.nodes[number].keeper;
+        let due = Vec::from_iter(std::iter::from_fn(|| keeper.poll(local)).take(10));
+        assert!(due.len() < 10, "a keeper floods the network");
+        for bytes in due {
             self.send(true, number, bytes);
         }
         let node = &mut self.nodes[number];
