@@ -59,7 +59,8 @@ pub struct Subscription {
 pub struct Flow {
     /// Silence is not sent.
     pub is_sending: bool,
-    /// About how many packets have been, from which a late joiner knows SRTP's rollover counter.
+    /// How many packets have been: exactly in silence, and otherwise roughly. From that a late
+    /// joiner knows SRTP's rollover counter.
     pub packets: u64,
 }
 

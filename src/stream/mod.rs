@@ -6,6 +6,7 @@
 //! The sockets are our own, and packets enter and leave the elements through bare pads. That needs
 //! no source or sink, each with a thread or a queue.
 
+mod anchor;
 mod nack;
 mod outlet;
 mod packer;

@@ -5,13 +5,14 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
+use super::anchor::Anchors;
 use super::nack::{self, Restraint};
 use super::pads::{self, Inlet};
 use super::rtp::{self, CHANNELS, Encoding, Error, Kind};
 use super::srtp::{self, Author, Entrance, Exit, Secret};
 use super::tally::Tally;
 use super::unpacker::{self, Unpacker};
-use crate::group::music::{Codec, Offer, RATES, Reception, Subscription};
+use crate::group::music::{Codec, Flow, Offer, RATES, Reception, Subscription};
 use crate::group::wire::Key;
 use crate::node::socket::{self, Socket};
 use crate::node::{self, key_file};
@@ -31,8 +32,8 @@ const IDLE: Span = Span::from_secs(60);
 pub trait Listener: Send + Sync + 'static {
     /// The time since frame zero was sent, roughly.
     fn now(&self) -> Option<Span>;
-    /// About how many packets of the shared stream have been sent. `None` if there is no such stream.
-    fn packets(&self) -> Option<u64>;
+    /// `None` if there is no shared stream.
+    fn flow(&self) -> Option<Flow>;
     /// Its timestamp counts from frame zero.
     fn deliver(&self, audio: Chunk);
 }
@@ -71,12 +72,13 @@ impl Receiver {
     ) -> Result<Self, Error> {
         let socket = Arc::new(Socket::bind(socket::local_for(server))?);
         socket.reserve(RECEIVE_BUFFER);
+        let flow = listener.flow();
         let subscription = Subscription {
             session: offer.session,
             nonce: key_file::random_id()?,
             rtp_port: socket.address.port(),
             rtcp_port: socket.address.port(),
-            shares: listener.packets().is_some(),
+            shares: flow.is_some(),
         };
         let pipeline = gst::Pipeline::new();
         let [input, output] = add_reordering(&pipeline, offer)?;
@@ -97,16 +99,26 @@ impl Receiver {
         let mut entrance = Entrance::new(Kind::Rtp, key.is_some())?;
         let secret_of = secrets(offer, &subscription, key, listener);
         let caps = rtp::music_caps(offer);
+        let mut anchors = Anchors::new(*offer, flow);
         let take_packets = move || {
             let packets = socket.receive_all(IDLE);
             let opened =
                 Vec::from_iter(packets.filter_map(|own| entrance.admit(own.bytes, &secret_of)));
-            let arrived = pipeline.current_running_time();
-            let _turn = turn.lock();
-            for mut packet in opened {
-                packet.make_mut().set_pts(arrived);
-                packet.make_mut().set_dts(arrived);
+            let running_time = pipeline.current_running_time().unwrap_or_default();
+            let arrived = Span::from_nanos(running_time.nseconds() as i64);
+            let push = |mut packet: gst::Buffer, arrived: Span| {
+                let time = gst::ClockTime::from_nseconds(arrived.nanos() as u64);
+                packet.make_mut().set_pts(time);
+                packet.make_mut().set_dts(time);
                 inlet.push(packet, &caps);
+            };
+            let _turn = turn.lock();
+            for packet in opened {
+                let bytes = packet.map_readable().ok();
+                if let Some(anchor) = bytes.and_then(|own| anchors.before(&own, arrived)) {
+                    push(gst::Buffer::from_mut_slice(anchor.packet), anchor.arrived);
+                }
+                push(packet, arrived);
             }
             Some(Span::ZERO)
         };
@@ -187,7 +199,7 @@ fn secrets(
         }
         Some(Secret {
             key: shared_key.clone()?,
-            rollovers: srtp::rollovers(rtp::sequence_number(packet)?, listener.packets()?),
+            rollovers: srtp::rollovers(rtp::sequence_number(packet)?, listener.flow()?.packets),
         })
     }
 }

@@ -12,6 +12,7 @@ use crate::system::pipeline;
 pub const CHANNELS: usize = 2;
 /// Leaves room in an Ethernet frame for IPv6, SRTP, a retransmission's header and a tunnel.
 pub const PACKET_SIZE: usize = 1300;
+pub const HEADER_SIZE: usize = 12;
 /// The payload type of Opus and of L24, and that of L16. The next of each is its retransmission's.
 const USUAL_PAYLOAD: u8 = 96;
 const SHORT_PAYLOAD: u8 = 98;
@@ -149,8 +150,19 @@ pub fn timestamp(packet: &[u8]) -> Option<u32> {
 /// No release sends padding, an extension or a list of sources.
 pub fn payload(packet: &[u8]) -> Option<&[u8]> {
     const PLAIN: u8 = 0x80;
-    const HEADER: usize = 12;
-    packet.get(HEADER..).filter(|_| packet[0] == PLAIN)
+    packet.get(HEADER_SIZE..).filter(|_| packet[0] == PLAIN)
+}
+
+/// A packet of the same stream as `model`, with no payload.
+pub fn empty_like(model: &[u8], number: u16, timestamp: u32) -> Vec<u8> {
+    let (kind, sender) = (&model[..2], &model[8..HEADER_SIZE]);
+    [
+        kind,
+        &number.to_be_bytes(),
+        &timestamp.to_be_bytes(),
+        sender,
+    ]
+    .concat()
 }
 
 fn word(packet: &[u8], offset: usize) -> Option<u32> {

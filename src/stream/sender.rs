@@ -20,7 +20,7 @@ use crate::timing::Span;
 
 /// How long the thread for requests waits at a time.
 const IDLE: Span = Span::from_secs(60);
-/// A [`Flow`] counts packets in steps of this many, so that it seldom changes.
+/// While it sends, a [`Flow`] counts packets in steps of this many, so that it seldom changes.
 const PACKET_STEP: u64 = 1 << 13;
 
 type Outlets = Arc<Mutex<BTreeMap<String, Arc<Outlet>>>>;
@@ -121,9 +121,10 @@ impl Sender {
             let burst = Burst::new(packers.unbroken.pack(first, samples, encoding)?, None);
             others.iter().for_each(|outlet| outlet.send(&burst));
         }
+        let step = decision.as_ref().map_or(1, |_| PACKET_STEP);
         Ok(Flow {
             is_sending: decision.is_some(),
-            packets: packers.shared.packets / PACKET_STEP * PACKET_STEP,
+            packets: packers.shared.packets / step * step,
         })
     }
 

@@ -46,6 +46,9 @@ impl Unpacker {
         encoding: Encoding,
         time: Span,
     ) -> Result<Vec<Chunk>, Error> {
+        if packet.size() <= rtp::HEADER_SIZE {
+            return Ok(Vec::new());
+        }
         // The payload of PCM is the samples themselves.
         if encoding != Encoding::Opus {
             let bytes = packet.map_readable()?;

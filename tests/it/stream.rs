@@ -5,7 +5,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use gstaudiosync::group::music::{Codec, Offer, Subscription};
+use gstaudiosync::group::music::{Codec, Flow, Offer, Subscription};
 use gstaudiosync::group::wire::Key;
 use gstaudiosync::node::socket::Socket;
 use gstaudiosync::playout::Chunk;
@@ -34,8 +34,8 @@ impl Listener for Ear {
         Some(Span::of_frames(*self.frame.lock().unwrap(), RATE))
     }
 
-    fn packets(&self) -> Option<u64> {
-        self.shares.then_some(0)
+    fn flow(&self) -> Option<Flow> {
+        self.shares.then(Flow::default)
     }
 
     fn deliver(&self, audio: Chunk) {
@@ -178,6 +178,20 @@ fn all_that_an_outage_has_lost_is_sent_again() {
     line.play(150, 16);
     line.traffic.lock().unwrap().loses = None;
     line.assert_all_comes();
+}
+
+#[test]
+fn an_outage_loses_nothing_of_a_sound_that_begins_in_it() {
+    let mut line = Line::new(Some(key()), true);
+    for silence in [1, 3600] {
+        *line.ear.frame.lock().unwrap() += silence * i64::from(RATE);
+        std::thread::sleep(Duration::from_secs(1));
+        line.traffic.lock().unwrap().loses = Some(1);
+        line.play(50, 16);
+        line.traffic.lock().unwrap().loses = None;
+        line.assert_all_comes();
+    }
+    assert_eq!(line.receiver.reception(Span::ZERO).unwrap().lost, 0);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::elements::common::speaker::{Conductor, Member, Output, Sizes, Speaker
 use crate::group::budget::Budget;
 use crate::group::keeper::Keeper;
 use crate::group::messages::Orders;
-use crate::group::music::Offer;
+use crate::group::music::{Flow, Offer};
 use crate::playout::Chunk;
 use crate::stream::{self, Listener, Receiver};
 use crate::system::monotonic;
@@ -254,8 +254,8 @@ impl Listener for Ring {
         (self.member).with_keeper(|keeper| keeper.clock().at(monotonic::now()) - self.zero)
     }
 
-    fn packets(&self) -> Option<u64> {
-        (self.member).with_keeper(|keeper| Some(keeper.orders()?.flow?.packets))?
+    fn flow(&self) -> Option<Flow> {
+        (self.member).with_keeper(|keeper| keeper.orders()?.flow)?
     }
 
     fn deliver(&self, audio: Chunk) {
