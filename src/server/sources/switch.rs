@@ -8,8 +8,6 @@ use crate::timing::Span;
 /// A source keeps its turn through this much silence, as between two songs.
 const HOLD: Span = Span::from_secs(4);
 const FADE: Span = Span::from_millis(10);
-/// The source whose turn it was has stopped delivering, if it is this far behind another.
-const STOPPED: Span = Span::from_millis(300);
 
 #[derive(Clone, Default)]
 struct Input {
@@ -34,6 +32,10 @@ pub struct Switch {
     current: Option<usize>,
     /// Of what has been let through.
     end: Span,
+    /// The last of that, which is faded out backwards when another source takes over.
+    tail: Vec<f64>,
+    /// How much later than its own time the current source plays, since it had to wait for `end`.
+    wait: Span,
 }
 
 impl Switch {
@@ -47,11 +49,17 @@ impl Switch {
             inputs: thresholds.map(input).collect(),
             current: None,
             end: Span::ZERO,
+            tail: Vec::new(),
+            wait: Span::ZERO,
         }
     }
 
+    fn end_of(&self, piece: &Piece) -> Span {
+        piece.time + Span::of_frames((piece.samples.len() / CHANNELS) as i64, self.rate)
+    }
+
     pub fn pass(&mut self, source: usize, mut piece: Piece) -> Option<Passage> {
-        let end = piece.time + Span::of_frames((piece.samples.len() / CHANNELS) as i64, self.rate);
+        let end = self.end_of(&piece);
         let input = &mut self.inputs[source];
         let has_sound = piece
             .samples
@@ -67,23 +75,40 @@ impl Switch {
 
         let takes_over = self.current != Some(source);
         if takes_over {
-            let is_free = self.current.is_none() || self.end + STOPPED < piece.time;
-            (has_turn && is_free && end > self.end).then_some(())?;
-            let frames = (piece.samples.len() / CHANNELS) as i64;
-            let overlap = (self.end - piece.time).frames(self.rate).clamp(0, frames);
-            piece.samples.drain(..overlap as usize * CHANNELS);
-            piece.time += Span::of_frames(overlap, self.rate);
-            if was_muted || overlap > 0 {
-                self.fade(piece.samples.chunks_mut(CHANNELS));
-            }
-        } else if !has_turn {
+            (has_turn && (end > self.end || !was_muted)).then_some(())?;
+            self.take_over(&mut piece, was_muted);
+        } else if piece.time >= self.end {
+            self.wait = Span::ZERO;
+        }
+        piece.time += self.wait;
+        if !has_turn {
             self.fade(piece.samples.chunks_mut(CHANNELS).rev());
         }
         self.current = has_turn.then_some(source);
-        self.end = end;
+        self.end = self.end_of(&piece);
+        let kept = FADE.frames(self.rate) as usize * CHANNELS;
+        self.tail = piece.samples[piece.samples.len().saturating_sub(kept)..].to_vec();
         self.inputs[source].was_muted = false;
         piece.title = self.inputs[source].title.take();
         Some(Passage { piece, takes_over })
+    }
+
+    /// A new sound waits for what has been let through, and one that ran unheard goes on from there.
+    fn take_over(&mut self, piece: &mut Piece, was_muted: bool) {
+        let follows_on = piece.time <= self.end;
+        self.wait = (self.end - piece.time).max(Span::ZERO);
+        if was_muted {
+            let overlap = std::mem::take(&mut self.wait).frames(self.rate);
+            piece.samples.drain(..overlap as usize * CHANNELS);
+            piece.time += Span::of_frames(overlap, self.rate);
+            self.fade(piece.samples.chunks_mut(CHANNELS));
+        }
+        let length = self.tail.len().min(piece.samples.len()) / CHANNELS * usize::from(follows_on);
+        let frames = (piece.samples.chunks_mut(CHANNELS)).zip(self.tail.rchunks(CHANNELS));
+        for (number, (frame, old)) in frames.take(length).enumerate() {
+            let gain = 1.0 - smooth_step(number as f64 / length as f64);
+            std::iter::zip(frame, old).for_each(|(sample, old)| *sample += gain * old);
+        }
     }
 
     fn fade<'a>(&self, frames: impl Iterator<Item = &'a mut [f64]>) {
@@ -99,19 +124,16 @@ impl Switch {
 mod tests {
     use super::*;
 
-    #[test]
-    fn the_first_with_sound_plays_and_no_change_clicks() {
+    /// Eight seconds of two sources, whose pieces of 100 ms come 30 ms apart.
+    fn tape(level: impl Fn(usize, i64) -> f64) -> Vec<f64> {
         let mut switch = Switch::new([0.01, 0.0].into_iter(), 8000);
         let mut tape = vec![0.0; 8 * 8000];
-        for (tenth, source) in (0..79).flat_map(|tenth| [(tenth, 0), (tenth, 1)]) {
-            let level = match (source, tenth) {
-                (0, 10..20) => 0.5,
-                (0, _) => 0.005,
-                _ => -0.5,
-            };
+        for (tenth, source) in (0..78).flat_map(|tenth| [(tenth, 0), (tenth, 1)]) {
+            let first = 800 * tenth + 240 * source as i64;
+            let frames = (first..first + 800).flat_map(|frame| [level(source, frame); 2]);
             let piece = Piece {
-                time: Span::from_millis(100 * tenth + 30 * source as i64),
-                samples: vec![level; 1600],
+                time: Span::of_frames(first, 8000),
+                samples: frames.collect(),
                 is_coarse: true,
                 title: None,
             };
@@ -121,16 +143,31 @@ mod tests {
                     .for_each(|(slot, own)| *slot += own[0]);
             }
         }
-        assert_eq!(
-            [4000, 12_000, 40_000, 56_000].map(|at| tape[at]),
-            [-0.5, 0.5, 0.005, -0.5]
-        );
-        let changes = [&tape[4000..15_000], &tape[17_000..60_000]];
+        tape
+    }
+
+    #[test]
+    fn the_first_with_sound_plays_and_no_change_clicks() {
+        let tape = tape(|source, frame| match source {
+            0 => 0.005 + 0.5 * smooth_step((2000 - (frame - 10_000).abs()) as f64 / 100.0),
+            _ => -0.5,
+        });
+        let levels = [4000, 10_000, 40_000, 56_000].map(|at| tape[at]);
+        assert_eq!(levels, [-0.5, 0.505, 0.005, -0.5]);
         assert!(
-            changes
-                .iter()
-                .flat_map(|part| part.windows(2))
+            tape[4000..60_000]
+                .windows(2)
                 .all(|own| (own[0] - own[1]).abs() < 0.02)
         );
+    }
+
+    #[test]
+    fn a_short_sound_that_takes_over_is_heard_whole() {
+        let tape = tape(|source, frame| match (source, frame) {
+            (0, 8000..8400) => 0.5,
+            (0, _) => 0.0,
+            _ => -0.001,
+        });
+        assert_eq!(tape.iter().filter(|&&sample| sample > 0.49).count(), 400);
     }
 }
