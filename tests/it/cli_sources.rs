@@ -143,17 +143,29 @@ fn steady(level: i16, frames: usize) -> Vec<u8> {
     level.to_le_bytes().repeat(2 * frames)
 }
 
-/// Gives each request the next of `answers`, and any later one the last.
-fn web_server(answers: Vec<Vec<u8>>) -> String {
+fn free_tcp_port() -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap().port()
+}
+
+fn web_server_by(mut answer: impl FnMut(&str) -> Vec<u8> + Send + 'static) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
-        for (number, mut client) in listener.incoming().flatten().enumerate() {
-            let _ = client.read(&mut [0; 4096]);
-            let _ = client.write_all(&answers[number.min(answers.len() - 1)]);
+        for mut client in listener.incoming().flatten() {
+            let mut request = [0; 4096];
+            let _ = client.read(&mut request);
+            let _ = client.write_all(&answer(&String::from_utf8_lossy(&request)));
         }
     });
     url
+}
+
+/// Gives each request the next of `answers`, and any later one the last.
+fn web_server(answers: Vec<Vec<u8>>) -> String {
+    let last = answers[answers.len() - 1].clone();
+    let mut answers = answers.into_iter();
+    web_server_by(move |_| answers.next().unwrap_or_else(|| last.clone()))
 }
 
 #[test]
@@ -238,11 +250,7 @@ fn a_fifo_is_opened_once_and_takes_one_writer_after_another() {
 #[test]
 fn a_silent_connection_gives_way_and_the_first_source_with_sound_plays() {
     let mut house = House::new();
-    let port = TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port();
+    let port = free_tcp_port();
     house.write_track("a.wav", 1000, 48_000);
     house.serve(&format!("tcp://127.0.0.1:{port}?name=phone a.wav --repeat"));
     house.wait_for_level(1000, 10_000);
@@ -323,6 +331,80 @@ fn a_station_comes_back_after_a_refusal_and_tells_its_titles() {
         .output()
         .unwrap();
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("404"));
+}
+
+#[test]
+fn a_station_is_not_given_up_whichever_way_its_server_fails() {
+    let mut house = House::new();
+    let answer =
+        |head: &str, body: &[u8]| [format!("HTTP/1.0 {head}\r\n\r\n").as_bytes(), body].concat();
+    let on_air = |level: i16, headers: &str| {
+        house.write_track("a.wav", level, 48_000);
+        house
+            .scratch
+            .ffmpeg("-stream_loop 3 -i a.wav -write_xing 0 a.mp3");
+        let music = std::fs::read(house.scratch.path("a.mp3")).unwrap();
+        answer(&format!("200 OK\r\nicy-name: x{headers}"), &music)
+    };
+    let gone = answer("404 Not Found", b"");
+    let mut answers = vec![Vec::new(), answer("200 OK", b"")];
+    answers.push(on_air(4000, "\r\nContent-Length: 1073741824"));
+    answers.extend(vec![gone.clone(); 6]);
+    answers.push(on_air(8000, ""));
+    let station = web_server(answers);
+    let list = answer("200 OK", format!("{station}/live\n").as_bytes());
+    let list = web_server(vec![Vec::new(), list.clone(), gone, list]);
+    house.serve(&format!("{list}/radio.m3u"));
+    wait_until("the second stretch is heard", || {
+        house.listen();
+        house.heard.iter().filter(|&&own| own > 7000.0).count() > 20_000
+    });
+    assert!(house.log().contains("has hung up without sending anything"));
+}
+
+#[test]
+fn a_list_on_the_web_is_known_by_its_content_and_counts_from_where_it_has_moved() {
+    let mut house = House::new();
+    house.write_track("a.wav", 1000, 48_000);
+    let music = std::fs::read(house.scratch.path("a.wav")).unwrap();
+    let url = web_server_by(move |request| match request.split(' ').nth(1).unwrap() {
+        "/tune" => {
+            b"HTTP/1.0 302 Found\r\nLocation: /new/tune\r\nContent-Length: 0\r\n\r\n".to_vec()
+        }
+        "/new/tune" => b"HTTP/1.0 200 OK\r\n\r\n[playlist]\nFile1=song.m3u\n".to_vec(),
+        "/new/song.m3u" => [b"HTTP/1.0 200 OK\r\n\r\n", &music[..]].concat(),
+        _ => b"HTTP/1.0 404 Not Found\r\n\r\n".to_vec(),
+    });
+    house.serve(&format!("{url}/tune"));
+    assert!(house.ends_well());
+    assert_eq!(house.heard, [1000.0; 24_000]);
+}
+
+#[test]
+fn a_connection_that_sends_zeros_gives_way_too() {
+    let mut house = House::new();
+    let port = free_tcp_port();
+    house.serve(&format!("tcp://127.0.0.1:{port}"));
+    let mut idle = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    std::thread::spawn(move || while idle.write_all(&[0; 4096]).is_ok() {});
+    let mut writer = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    std::thread::spawn(move || writer.write_all(&steady(1000, 48_000)));
+    house.wait_for_level(1000, 20_000);
+}
+
+#[test]
+fn what_a_program_has_started_ends_with_the_server() {
+    let mut house = House::new();
+    let script = "sleep 600 & echo $! >pid; wait";
+    std::fs::write(house.scratch.path("wrapper"), script).unwrap();
+    house.serve("process:///sh?params=wrapper");
+    wait_until("it has started", || {
+        house.scratch.path("pid").exists() && house.scratch.read("pid").ends_with('\n')
+    });
+    let words = format!("/proc/{}/cmdline", house.scratch.read("pid").trim());
+    let runs = || std::fs::read(&words).is_ok_and(|own| !own.is_empty());
+    assert!(runs() && house.server.as_mut().unwrap().interrupt());
+    wait_until("it has ended", || !runs());
 }
 
 #[test]

@@ -199,3 +199,81 @@ fn a_writer_with_a_clock_is_followed_although_it_began_with_a_backlog() {
         "it is still held up"
     );
 }
+
+/// Writes by a clock, and makes up for a `stall` at once. Returns the delay before and after.
+fn delays_around_a_stall(rig: &mut Rig, stall: f64) -> [f64; 2] {
+    let [before, _] = rig.write_paced(12.0, 80, 0.0, 0.002);
+    rig.play_until(rig.now + stall);
+    (0..(stall * 100.0) as usize).for_each(|_| rig.write(80, 0.0));
+    let [after, _] = rig.write_paced(12.0, 80, 0.0, 0.002);
+    [before, after]
+}
+
+#[test]
+fn a_writer_that_makes_up_for_a_stall_gets_its_delay_back_without_a_click() {
+    for (latency, stall) in [(100, 0.25), (100, 1.5), (1000, 3.0), (1000, 15.0)] {
+        let mut rig = Rig::new(Supply::Writer, latency);
+        let [before, after] = delays_around_a_stall(&mut rig, stall);
+        assert!((after - before).abs() < 0.02, "{stall}: {before} {after}");
+        assert_eq!(rig.runs.len(), 2);
+        assert!(worst_kink(&rig.runs[1].1) < 0.05);
+    }
+}
+
+#[test]
+fn nothing_is_skipped_of_a_writer_that_is_ahead_for_another_reason() {
+    let mut rig = Rig::new(Supply::Writer, 100);
+    for _ in 0..2 {
+        // It begins each song with a burst.
+        rig.write(8000, rig.now + 1.0);
+        rig.write_paced(5.0, 80, 0.0, 0.0);
+        rig.play_until(rig.now + 1.0);
+    }
+    // Files of 3 s and a minute are copied into its pipe, and then it is 5% fast.
+    for pieces in [30, 600] {
+        (0..pieces).for_each(|_| rig.write(800, 0.0));
+        rig.play_until(rig.now + 10.0);
+    }
+    rig.write_paced(60.0, 80, 50_000.0, 0.0);
+    rig.play_until(rig.now + 10.0);
+    let played: usize = rig.runs.iter().map(|(_, run)| run.len()).sum();
+    assert!(
+        played.abs_diff(rig.written) < 400,
+        "{played} of {}",
+        rig.written
+    );
+}
+
+#[test]
+fn live_sound_does_not_pile_up_before_the_first_speaker_and_a_file_waits_for_it() {
+    let waiting = || Rig {
+        deck: Deck::new(Budget(Span::from_millis(100))),
+        ..Rig::new(Supply::Writer, 100)
+    };
+    let mut live = waiting();
+    live.write_paced(20.0, 80, 0.0, 0.002);
+    live.deck.begin(RATE, Span::from_seconds(live.now + 0.8));
+    let [_, most] = live.write_paced(20.0, 80, 0.0, 0.002);
+    assert!(most < 0.04, "{most}");
+
+    let mut file = waiting();
+    (0..15).for_each(|_| file.write(800, 0.0));
+    file.deck.begin(RATE, Span::from_secs(20));
+    file.play_until(30.0);
+    assert_eq!(file.runs[0].1.len(), file.written);
+}
+
+#[test]
+fn short_sounds_keep_their_rhythm() {
+    let mut rig = Rig::new(Supply::Writer, 100);
+    for beep in 0..10 {
+        rig.play_until(0.4 * f64::from(beep));
+        rig.write_paced(0.101, 80, 0.0, 0.0);
+    }
+    let starts = Vec::from_iter(
+        rig.runs
+            .iter()
+            .map(|(start, _)| (start * 1e3).round() as i32),
+    );
+    assert_eq!(starts, Vec::from_iter((0..10).map(|beep| 400 * beep + 20)));
+}

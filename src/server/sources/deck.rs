@@ -2,8 +2,9 @@
 //!
 //! It has no thread or clock of its own. Times are the running time of the server's pipeline.
 
-use std::collections::VecDeque;
-
+use super::backlog::Backlog;
+use super::blocks::Blocks;
+pub use super::blocks::{Block, Supply};
 use crate::dsp::converter::Converter;
 use crate::group::budget::Budget;
 use crate::stream::CHANNELS;
@@ -16,39 +17,6 @@ const MOST_CAUTION: Span = Span::from_millis(800);
 const FIRST_TRIAL: Span = Span::from_secs(4);
 const LONGEST_TRIAL: Span = Span::from_secs(120);
 const STATION_RESERVE: Span = Span::from_secs(2);
-
-/// How a source delivers.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Supply {
-    /// As fast as it is asked to.
-    File,
-    /// In fits and starts, and perhaps by its own clock.
-    Network,
-    /// The same, and it is live.
-    Station,
-    /// By its own clock, or as fast as it can.
-    Writer,
-    /// By its own clock, and it cannot wait.
-    Capture,
-}
-
-/// Interleaved stereo.
-#[derive(Clone, Debug)]
-pub struct Block {
-    pub samples: Vec<f32>,
-    pub rate: u32,
-    /// Whether it came with no more than 16 bits.
-    pub is_coarse: bool,
-    pub supply: Supply,
-    /// Of what begins with it.
-    pub title: Option<String>,
-}
-
-impl Block {
-    fn seconds(&self) -> f64 {
-        (self.samples.len() / CHANNELS) as f64 / f64::from(self.rate)
-    }
-}
 
 /// Audio at the stream's rate, with its time.
 #[derive(Debug)]
@@ -83,19 +51,21 @@ pub struct Deck {
     /// The stream's, once it may play.
     rate: Option<u32>,
     begins: Span,
-    blocks: VecDeque<Block>,
-    /// Seconds in them.
-    queued: f64,
+    blocks: Blocks,
     /// That of the latest.
     supply: Supply,
     tracker: SupplyTracker,
+    backlog: Backlog,
     /// Whether the source has filled all the room that it had, since it last ran dry.
     is_eager: bool,
     /// When such a writer is next given all the room again, and how long before that it last was.
     next_trial: Option<(Span, Span)>,
     run: Option<Run>,
     first_arrival: Option<Span>,
+    /// When the audio ran out, until there is more.
     ran_dry: Option<Span>,
+    /// Whether that may have been a hiccup. A paced writer that was late is ahead afterwards anyway.
+    needs_caution: bool,
     caution: Span,
     has_ended: bool,
 }
@@ -106,15 +76,16 @@ impl Deck {
             budget,
             rate: None,
             begins: Span::ZERO,
-            blocks: VecDeque::new(),
-            queued: 0.0,
+            blocks: Blocks::default(),
             supply: Supply::File,
             tracker: SupplyTracker::new(Span::SECOND),
+            backlog: Backlog::default(),
             is_eager: false,
             next_trial: None,
             run: None,
             first_arrival: None,
             ran_dry: None,
+            needs_caution: false,
             caution: Span::ZERO,
             has_ended: false,
         }
@@ -132,16 +103,21 @@ impl Deck {
         self.has_ended = true;
     }
 
+    /// What follows is from another writer.
+    pub fn change_writer(&mut self) {
+        self.backlog = Backlog::default();
+    }
+
     pub fn has_ended(&self) -> bool {
         self.has_ended
     }
 
     pub fn queued(&self) -> Span {
-        Span::from_seconds(self.queued)
+        self.blocks.length()
     }
 
     pub fn first_rate(&self) -> Option<u32> {
-        self.blocks.front().map(|block| block.rate)
+        self.blocks.first_rate()
     }
 
     fn capacity(&self) -> Span {
@@ -153,7 +129,7 @@ impl Deck {
             Supply::Network | Supply::Station => Span::from_secs(30),
             // Whatever waits here delays the writer's own pause button.
             Supply::Writer if self.is_eager => self.budget.burst() * 3 + self.caution,
-            Supply::Writer => Span::from_secs(2),
+            Supply::Writer => Span::from_secs(2) + self.backlog.room(),
             Supply::Capture => self.budget.burst() * 2 + self.caution + Span::from_millis(200),
         }
     }
@@ -164,13 +140,13 @@ impl Deck {
     }
 
     pub fn is_full(&self) -> bool {
-        !self.drops_old_audio() && self.queued >= self.capacity().seconds()
+        !self.drops_old_audio() && self.queued() >= self.capacity()
     }
 
     /// Whether a source that was held up should go on. It then has room for a good deal at once.
     pub fn wants_more(&self) -> bool {
         let capacity = self.capacity();
-        self.queued < (capacity - Span::SECOND.min(capacity / 8)).seconds()
+        self.queued() < capacity - Span::SECOND.min(capacity / 8)
     }
 
     fn next_time(&self) -> Option<Span> {
@@ -178,14 +154,18 @@ impl Deck {
         Some(run.start + Span::of_frames(run.frames, self.rate?))
     }
 
-    pub fn deliver(&mut self, block: Block, now: Span) {
+    /// Returns how much a writer that had fallen behind has lost, if it has.
+    pub fn deliver(&mut self, block: Block, now: Span) -> Option<Span> {
         if std::mem::replace(&mut self.supply, block.supply) != block.supply {
             let is_distant = matches!(block.supply, Supply::Network | Supply::Station);
             self.tracker = SupplyTracker::new(Span::from_secs(if is_distant { 5 } else { 1 }));
             self.is_eager = false;
+            self.change_writer();
         }
         if let Some(ran_dry) = self.ran_dry.take() {
-            self.caution = match now - ran_dry < HICCUP {
+            self.backlog.note_break(now - ran_dry + self.budget.burst());
+            self.caution = match self.needs_caution && now - ran_dry < HICCUP + self.budget.grace()
+            {
                 true => MOST_CAUTION.min(self.caution * 2 + self.budget.burst()),
                 false => self.caution / 2,
             };
@@ -193,21 +173,44 @@ impl Deck {
         self.first_arrival.get_or_insert(now);
         self.doubt_eagerness(now);
         let seconds = block.seconds();
-        self.queued += seconds;
-        self.blocks.push_back(block);
+        self.blocks.push(block);
         if self.drops_old_audio() {
             self.drop_old_audio();
         }
         if self.is_full() {
             self.is_eager = true;
+            self.change_writer();
         }
-        match self
-            .next_time()
-            .filter(|_| self.supply != Supply::File && !self.is_eager)
-        {
+        let skipped = self.drop_backlog(Span::from_seconds(seconds), now);
+        let is_tracked = self.supply != Supply::File && !self.is_eager && skipped.is_none();
+        match self.next_time().filter(|_| is_tracked) {
             Some(next) => (self.tracker).note(seconds, next + self.queued() - now, now),
             None => self.tracker.restart(),
         }
+        skipped
+    }
+
+    /// After a delivery of `length`. Up to half the latency is kept, against the next stall.
+    fn drop_backlog(&mut self, length: Span, now: Span) -> Option<Span> {
+        if self.supply != Supply::Writer || self.is_eager {
+            return None;
+        }
+        let fresh = length + self.budget.burst();
+        if self.rate.is_none() || now < self.begins {
+            // Live sound does not wait for its first listener.
+            self.backlog.note(length, fresh, now);
+            if self.backlog.has_clock() {
+                self.blocks.skip(self.queued() - fresh);
+            }
+            return None;
+        }
+        let reserve = self.next_time().or(self.ready_at())? + self.queued() - now;
+        let surplus = self.backlog.note(length, reserve, now);
+        let surplus = surplus.min(self.queued() - length);
+        (surplus > self.budget.0 / 2).then(|| {
+            self.blocks.skip(surplus);
+            surplus
+        })
     }
 
     /// A writer with a clock fills all the room too, once, if it has a backlog.
@@ -229,15 +232,10 @@ impl Deck {
             Supply::Station => (STATION_RESERVE * 2, STATION_RESERVE * 2),
             _ => (self.capacity(), self.budget.burst() + self.caution),
         };
-        if self.queued <= limit.seconds() {
-            return;
+        if self.queued() > limit {
+            self.blocks.skip(self.queued() - kept);
+            self.tracker.restart();
         }
-        while self.queued > kept.seconds() && self.blocks.len() > 1 {
-            let old = self.blocks.pop_front().expect("there are several");
-            self.queued -= old.seconds();
-            self.blocks[0].title = self.blocks[0].title.take().or(old.title);
-        }
-        self.tracker.restart();
     }
 
     /// When there is enough in hand to start on.
@@ -246,7 +244,7 @@ impl Deck {
             _ if self.has_ended || self.is_eager => Span::ZERO,
             Supply::File => Span::ZERO,
             Supply::Writer | Supply::Capture => self.budget.burst() + self.caution,
-            _ if self.queued >= (STATION_RESERVE + self.caution).seconds() => Span::ZERO,
+            _ if self.queued() >= STATION_RESERVE + self.caution => Span::ZERO,
             _ => STATION_RESERVE * 2,
         };
         Some(self.begins.max(self.first_arrival? + wait))
@@ -273,8 +271,8 @@ impl Deck {
         if now < due {
             return Turn::Sleep(due);
         }
-        if !self.blocks.is_empty() {
-            return Turn::Play(self.take(due, rate, now));
+        if let Some(block) = self.blocks.take(self.budget.burst()) {
+            return Turn::Play(self.convert(block, due, rate, now));
         }
         // A source without a clock catches up after a stall of ours, so the music keeps its place.
         let catches_up = self.supply == Supply::File || self.is_eager;
@@ -284,10 +282,10 @@ impl Deck {
             return Turn::Await(Some(deadline));
         }
         self.first_arrival = None;
-        self.ran_dry = Some(now);
+        self.ran_dry = Some(due);
+        self.needs_caution = self.supply != Supply::Writer || self.is_eager;
         self.is_eager = false;
         self.next_trial = None;
-        self.queued = 0.0;
         match self.run.take().and_then(|run| run.converter) {
             Some((converter, _, is_coarse)) => Turn::Play(Piece {
                 time: due,
@@ -299,26 +297,9 @@ impl Deck {
         }
     }
 
-    /// Takes about a burst of the first block, and of those like it that follow.
-    fn take(&mut self, time: Span, rate: u32, now: Span) -> Piece {
-        let first = &mut self.blocks[0];
-        let (own_rate, is_coarse, title) = (first.rate, first.is_coarse, first.title.take());
-        let is_file = first.supply == Supply::File;
-        let wanted = self.budget.burst().frames(own_rate) as usize * CHANNELS;
-        let mut input = Vec::with_capacity(wanted);
-        while let Some(block) = self.blocks.front_mut()
-            && input.len() < wanted
-            && (block.rate, block.is_coarse, &block.title) == (own_rate, is_coarse, &None)
-        {
-            let count = block.samples.len().min(wanted - input.len());
-            input.extend(block.samples.drain(..count).map(f64::from));
-            if block.samples.is_empty() {
-                self.blocks.pop_front();
-            }
-        }
-        let seconds = (input.len() / CHANNELS) as f64 / f64::from(own_rate);
-        self.queued -= seconds;
-
+    fn convert(&mut self, block: Block, time: Span, rate: u32, now: Span) -> Piece {
+        let (own_rate, is_coarse) = (block.rate, block.is_coarse);
+        let input = Vec::from_iter(block.samples.iter().copied().map(f64::from));
         let run = self.run.as_mut().expect("it is playing");
         let outdated = run.converter.take_if(|(_, known, _)| *known != own_rate);
         let mut samples = outdated.map_or(Vec::new(), |(converter, ..)| converter.finish());
@@ -326,8 +307,12 @@ impl Deck {
         let (converter, _, was_coarse) = (run.converter)
             .get_or_insert_with(|| (Converter::new(CHANNELS, step), own_rate, is_coarse));
         *was_coarse = is_coarse;
-        let speed = self.tracker.steer(Span::from_seconds(seconds));
-        converter.set_speed(if is_file { 1.0 } else { speed });
+        let speed = self.tracker.steer(Span::from_seconds(block.seconds()));
+        converter.set_speed(if block.supply == Supply::File {
+            1.0
+        } else {
+            speed
+        });
         samples.extend(converter.convert(&input));
         run.frames += (samples.len() / CHANNELS) as i64;
         run.last_taken = now;
@@ -335,7 +320,7 @@ impl Deck {
             time,
             samples,
             is_coarse,
-            title,
+            title: block.title,
         }
     }
 }

@@ -79,12 +79,19 @@ impl Inlet {
             return;
         }
         let mut state = self.state();
-        state.deck.deliver(block, self.now());
+        let skipped = state.deck.deliver(block, self.now());
         if state.is_awaited {
             self.delivered.notify_all();
         }
         state.is_held_up = state.deck.is_full();
         drop(self.drained.wait_while(state, |state| state.is_held_up));
+        if let Some(length) = skipped {
+            self.complain(format!(
+                "source '{}' had fallen {:.1} s behind, and that much of it is skipped",
+                self.name,
+                length.seconds()
+            ));
+        }
     }
 
     pub fn is_held_up(&self) -> bool {

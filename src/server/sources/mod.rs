@@ -7,12 +7,15 @@
 //!
 //! Every source runs in real time, whether it is heard or not. The threads end with the process.
 
+mod backlog;
+mod blocks;
 mod capture;
 pub mod deck;
 mod decoded;
 mod entries;
 mod feeder;
 mod inlet;
+mod outcome;
 mod padding;
 mod pipe;
 mod playlist;
@@ -20,6 +23,7 @@ mod process;
 mod raw;
 mod remote_list;
 pub mod spec;
+mod station;
 mod switch;
 mod tcp;
 mod track;
@@ -36,6 +40,7 @@ use self::feeder::{Feeder, Output};
 use self::inlet::Inlet;
 pub use self::inlet::{News, Tell};
 use self::playlist::Playlist;
+use self::process::Family;
 use self::spec::{Kind, Spec};
 use crate::group::budget::Budget;
 use crate::group::music::{self, USUAL_RATE};
@@ -62,6 +67,17 @@ pub struct Sources {
     rate: u32,
     playlist: Option<Arc<Inlet>>,
     failures: Arc<AtomicUsize>,
+    _programs: Programs,
+}
+
+/// Those of the sources, which end with it.
+#[derive(Default)]
+struct Programs(Vec<Family>);
+
+impl Drop for Programs {
+    fn drop(&mut self) {
+        (self.0.iter()).for_each(|family| family.end(rustix::process::Signal::TERM));
+    }
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
@@ -78,6 +94,7 @@ fn start(
     options: &Options,
     inlet: Arc<Inlet>,
     failures: Arc<AtomicUsize>,
+    programs: &mut Programs,
 ) -> Result<()> {
     const THREAD: &str = "source-read";
     let format = spec.format;
@@ -107,7 +124,11 @@ fn start(
             spawn(THREAD, move || tcp::serve(&listener, format, &inlet))
         }
         Kind::Connect(address) => spawn(THREAD, move || tcp::fetch(&address, format, &inlet)),
-        Kind::Process(program) => spawn(THREAD, move || program.run(format, &inlet)),
+        Kind::Process(program) => {
+            let family = Family::default();
+            programs.0.push(family.clone());
+            spawn(THREAD, move || program.run(format, &inlet, &family))
+        }
         Kind::Card(device) => {
             let period = (options.budget.burst() / 2).max(Span::from_millis(10));
             spawn(THREAD, move || {
@@ -133,6 +154,7 @@ impl Sources {
             .format
             .rate;
         let mut inlets = Vec::new();
+        let mut programs = Programs::default();
         for spec in specs {
             let inlet = Arc::new(Inlet::new(
                 spec.name.clone(),
@@ -141,7 +163,7 @@ impl Sources {
                 options.tell.clone(),
             ));
             inlets.push(inlet.clone());
-            start(spec, options, inlet, failures.clone())?;
+            start(spec, options, inlet, failures.clone(), &mut programs)?;
         }
         let mut first_rate = Some(stated_rate);
         if place == Some(0) {
@@ -178,6 +200,7 @@ impl Sources {
             rate,
             playlist: place.map(|place| inlets[place].clone()),
             failures,
+            _programs: programs,
         })
     }
 

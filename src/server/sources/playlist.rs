@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::deck::Supply;
 use super::entries::{self, Entry};
 use super::inlet::Inlet;
+use super::outcome::{Failure, Outcome};
 use super::raw::{Reader, SampleFormat, is_readable};
-use super::remote_list;
-use super::track::{self, Failure, Outcome};
+use super::{remote_list, track};
 use crate::system::retry::Retry;
 
 /// How often a URL is tried while others are waiting for their turn.
@@ -26,6 +26,7 @@ const MAX_DEPTH: usize = 3;
 struct Verdict {
     has_played: bool,
     has_hope: bool,
+    is_station: bool,
 }
 
 pub struct Playlist {
@@ -123,30 +124,37 @@ impl Playlist {
         let cause = "none of its entries plays".to_owned();
         Some(Outcome {
             has_played,
-            is_station: false,
+            is_station: verdicts.iter().any(|own| own.is_station),
+            is_unknown: false,
             failure: (may_pass || !has_played).then_some(Failure { cause, may_pass }),
         })
+    }
+
+    /// Also says whether it was a list. One that is not named so shows when it cannot be decoded.
+    fn attempt_or_list(&mut self, entry: &Entry, depth: usize) -> (Outcome, bool) {
+        let url = match entry {
+            Entry::Url(url) if depth < MAX_DEPTH => url,
+            _ => return (self.attempt(entry), false),
+        };
+        let first = (!entries::is_list(url)).then(|| self.attempt(entry));
+        let may_be_list = first.as_ref().is_none_or(|own| own.is_unknown);
+        match may_be_list.then(|| self.play_list(url, depth)).flatten() {
+            Some(listed) => (listed, true),
+            None => (first.unwrap_or_else(|| self.attempt(entry)), false),
+        }
     }
 
     /// A URL that `is_alone` is never given up for a fault that may pass.
     fn play(&mut self, entry: &Entry, is_alone: bool, depth: usize) -> Verdict {
         let mut retry = Retry::default();
         let mut verdict = Verdict::default();
-        let mut is_station = false;
         loop {
-            let listed = match entry {
-                Entry::Url(url) if entries::is_list(url) && depth < MAX_DEPTH => {
-                    self.play_list(url, depth)
-                }
-                _ => None,
-            };
-            let is_list = listed.is_some();
-            let outcome = listed.unwrap_or_else(|| self.attempt(entry));
+            let (outcome, is_list) = self.attempt_or_list(entry, depth);
             verdict.has_played |= outcome.has_played;
-            is_station |= outcome.is_station;
+            verdict.is_station |= outcome.is_station;
             let Failure { cause, may_pass } = match outcome.failure {
                 Some(failure) => failure,
-                None if is_station => Failure::lasting("the station has hung up"),
+                None if verdict.is_station => Failure::lasting("the station has hung up"),
                 None => {
                     return Verdict {
                         has_hope: false,
@@ -156,7 +164,8 @@ impl Playlist {
             };
             // A track that breaks off is not played from its start again.
             let is_new = is_list || !outcome.has_played;
-            verdict.has_hope = is_station || (may_pass && matches!(entry, Entry::Url(_)) && is_new);
+            verdict.has_hope =
+                verdict.is_station || (may_pass && matches!(entry, Entry::Url(_)) && is_new);
             let complaint = retry.fail(format!(
                 "cannot play {entry}: {}",
                 cause.trim_end_matches('.')

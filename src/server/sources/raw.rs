@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use anyhow::{Context, Result, bail, ensure};
 use gst_audio::{AudioFormat, AudioFormatInfo};
 
-use super::deck::{Block, Supply};
+use super::deck::{Block, Deck, Supply};
 use super::inlet::Inlet;
 use crate::dsp::pcm;
 use crate::group::music::USUAL_RATE;
@@ -90,6 +90,9 @@ pub struct Reader {
     bytes: Vec<u8>,
     /// How many at the start of `bytes` are of a frame that is not complete.
     held: usize,
+    has_read: bool,
+    /// Seconds of nothing but zeros since the last sound.
+    pub silence: f64,
 }
 
 impl Reader {
@@ -98,6 +101,8 @@ impl Reader {
             format,
             bytes: vec![0; BITE],
             held: 0,
+            has_read: false,
+            silence: 0.0,
         }
     }
 
@@ -117,7 +122,13 @@ impl Reader {
         let end = self.held + count;
         self.held = end % self.format.frame_size();
         let whole = end - self.held;
-        inlet.deliver(self.format.block(&self.bytes[..whole], Supply::Writer));
+        if !std::mem::replace(&mut self.has_read, true) {
+            inlet.change(Deck::change_writer);
+        }
+        let block = self.format.block(&self.bytes[..whole], Supply::Writer);
+        let is_silent = block.samples.iter().all(|&sample| sample == 0.0);
+        self.silence = f64::from(is_silent) * (self.silence + block.seconds());
+        inlet.deliver(block);
         self.bytes.copy_within(whole..end, 0);
         Ok(count > 0)
     }

@@ -5,16 +5,30 @@ use std::sync::{Arc, Mutex};
 use gst::prelude::*;
 
 use super::entries::{self, Entry};
-use super::track::Failure;
+use super::outcome::{Failure, PATIENCE};
+use super::track;
+use crate::elements::common::element::clock_time;
 use crate::system::pipeline::{self, Running};
+use crate::system::text;
 
 /// More is no list, but the stream itself.
 const MAX_SIZE: usize = 1 << 20;
-const PATIENCE: gst::ClockTime = gst::ClockTime::from_seconds(12);
+/// A stream shows what it is within so many bytes.
+const HEAD: usize = 1 << 15;
 /// A list from elsewhere must not name this machine's files.
 const SCHEMES: [&str; 3] = ["http://", "https://", "rtsp://"];
 
-fn fetch(url: &str) -> Result<Vec<u8>, Failure> {
+fn is_stream(bytes: &[u8]) -> bool {
+    let is_list = |kind: &gst::StructureRef| {
+        ["mpegurl", "scpls"]
+            .iter()
+            .any(|own| kind.name().contains(own))
+    };
+    bytes.len() > MAX_SIZE || track::recognise(bytes).is_some_and(|caps| !caps.iter().any(is_list))
+}
+
+/// The bytes, and the URL that they came from in the end.
+fn fetch(url: &str) -> Result<(Vec<u8>, String), Failure> {
     let source =
         gst::Element::make_from_uri(gst::URIType::Src, url, None).map_err(Failure::lasting)?;
     let bytes: Arc<Mutex<Vec<u8>>> = Arc::default();
@@ -25,7 +39,8 @@ fn fetch(url: &str) -> Result<Vec<u8>, Failure> {
         if let Some(part) = sample.buffer().and_then(|own| own.map_readable().ok()) {
             kept.extend(part.as_slice());
         }
-        (kept.len() <= MAX_SIZE)
+        let is_undecided = (HEAD..=MAX_SIZE).contains(&kept.len()) || !is_stream(&kept);
+        is_undecided
             .then_some(gst::FlowSuccess::Ok)
             .ok_or(gst::FlowError::Eos)
     };
@@ -42,13 +57,23 @@ fn fetch(url: &str) -> Result<Vec<u8>, Failure> {
     let ends = [gst::MessageType::Eos, gst::MessageType::Error];
     let end = pipeline
         .bus()
-        .and_then(|bus| bus.timed_pop_filtered(PATIENCE, &ends));
+        .and_then(|bus| bus.timed_pop_filtered(clock_time(PATIENCE), &ends));
     let bytes = std::mem::take(&mut *bytes.lock().unwrap());
+    let mut place = gst::query::Uri::new();
+    let moved = source.query(&mut place).then(|| place.redirection().0);
     match end.as_ref().map(|message| message.view()) {
-        Some(gst::MessageView::Error(error)) => Err(Failure::of(error)),
+        Some(gst::MessageView::Error(error)) => Err(Failure::of(error, bytes.is_empty())),
         None if bytes.is_empty() => Err(Failure::of_silence()),
-        _ => Ok(bytes),
+        _ if bytes.is_empty() => Err(Failure::of_hang_up()),
+        _ => Ok((bytes, moved.flatten().map_or(url.to_owned(), String::from))),
     }
+}
+
+/// Whether `bytes` begin as only a list does, and not as any text may.
+fn is_clearly_list(bytes: &[u8]) -> bool {
+    let text = text::decode(bytes).trim_start().to_lowercase();
+    let mut starts = ["[playlist]", "#extm3u"].iter().chain(&SCHEMES);
+    starts.any(|start| text.starts_with(start))
 }
 
 /// `place` as a whole URL, for a list at `url`.
@@ -67,19 +92,15 @@ fn resolve(place: &str, url: &str) -> Option<String> {
     ))
 }
 
-/// `None` if it is a stream after all.
+/// `None` if it is no list after all.
 pub fn read(url: &str) -> Result<Option<Vec<Entry>>, Failure> {
-    let bytes = fetch(url)?;
-    let is_text = bytes.len() <= MAX_SIZE
-        && super::track::recognise(&bytes).is_none_or(|caps| {
-            caps.iter()
-                .any(|own| own.name().contains("mpegurl") || own.name().contains("scpls"))
-        });
-    let Some(places) = entries::read_list(&bytes).filter(|_| is_text) else {
+    let (bytes, origin) = fetch(url)?;
+    let is_list = !is_stream(&bytes) && (entries::is_list(url) || is_clearly_list(&bytes));
+    let Some(places) = entries::read_list(&bytes).filter(|_| is_list) else {
         return Ok(None);
     };
     let entry = |place: &String| {
-        let whole = resolve(place, url)?;
+        let whole = resolve(place, &origin)?;
         let is_remote = SCHEMES.iter().any(|scheme| whole.starts_with(scheme));
         is_remote.then_some(Entry::Url(whole))
     };

@@ -11,8 +11,10 @@ use super::raw::{Reader, SampleFormat, is_readable};
 
 /// Left to itself, the kernel would hold half a minute from a writer that has no clock.
 const RECEIVE_BUFFER: usize = 1 << 16;
-/// Milliseconds of silence after which a connection gives way to one that is waiting.
+/// A connection gives way to one that is waiting after so many milliseconds without data, or so
+/// many seconds of zeros.
 const IDLE: i64 = 500;
+const SILENT: f64 = 2.0;
 /// After this long without a packet, the kernel asks whether the other end is still there.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
@@ -35,7 +37,7 @@ fn read(
     sockopt::set_tcp_keepintvl(connection, KEEP_ALIVE / 5)?;
     let mut reader = Reader::new(format);
     while match is_readable(connection, IDLE) {
-        true => reader.read(connection, inlet)?,
+        true => reader.read(connection, inlet)? && !(reader.silence > SILENT && gives_way()),
         false => !gives_way(),
     } {}
     Ok(())

@@ -7,56 +7,14 @@ use gst::prelude::*;
 
 use super::deck::{Block, Supply};
 use super::inlet::Inlet;
+use super::outcome::{Failure, Outcome, PATIENCE};
+use super::station::Signs;
 use super::{decoded, padding};
 use crate::system::monotonic;
 use crate::system::pipeline::{self, Running, make};
-use crate::timing::{LocalTime, Span};
+use crate::timing::LocalTime;
 
-/// How long a file or a URL may give nothing before it is given up.
-const PATIENCE: Span = Span::from_secs(12);
 const LOOK: gst::ClockTime = gst::ClockTime::SECOND;
-
-pub struct Failure {
-    pub cause: String,
-    /// Whether another attempt may go better.
-    pub may_pass: bool,
-}
-
-impl Failure {
-    pub fn lasting(cause: impl ToString) -> Self {
-        Self {
-            cause: cause.to_string(),
-            may_pass: false,
-        }
-    }
-
-    pub fn of(error: &gst::message::Error) -> Self {
-        let status = error
-            .details()
-            .and_then(|own| own.get::<u32>("http-status-code").ok());
-        let is_refusal =
-            status.is_some_and(|own| (400..500).contains(&own) && ![408, 429].contains(&own));
-        Self {
-            cause: pipeline::describe(error),
-            may_pass: error.error().is::<gst::ResourceError>() && !is_refusal,
-        }
-    }
-
-    pub fn of_silence() -> Self {
-        Self {
-            cause: format!("nothing has come for {} s", PATIENCE.seconds()),
-            may_pass: true,
-        }
-    }
-}
-
-#[derive(Default)]
-pub struct Outcome {
-    pub has_played: bool,
-    /// Whether it is a live stream, which is not meant to end.
-    pub is_station: bool,
-    pub failure: Option<Failure>,
-}
 
 struct Progress {
     supply: Supply,
@@ -65,8 +23,9 @@ struct Progress {
     tags: gst::TagList,
     told: Option<String>,
     last_audio: Option<LocalTime>,
-    /// Whether a web server has said how long it is.
-    has_length: Option<bool>,
+    signs: Signs,
+    /// Whether it is from a server that has sent no byte of it yet.
+    is_empty: bool,
 }
 
 impl Progress {
@@ -86,26 +45,15 @@ impl Progress {
     }
 
     fn label(&mut self, block: &mut Block, has_news: bool) {
-        block.supply = self.supply;
+        self.signs.note_audio(block.seconds(), monotonic::now());
+        block.supply = match self.signs.is_station {
+            true => Supply::Station,
+            false => self.supply,
+        };
         if has_news || self.told.is_none() {
             let title = Some(self.title());
             block.title = title.clone().filter(|_| self.told != title);
             self.told = title;
-        }
-    }
-
-    fn note_headers(&mut self, fields: &gst::StructureRef) {
-        let Ok(headers) = fields.get::<gst::Structure>("response-headers") else {
-            return;
-        };
-        let has = |start: &str| {
-            headers
-                .fields()
-                .any(|name| name.to_lowercase().starts_with(start))
-        };
-        self.has_length = Some(has("content-length"));
-        if !has("content-length") && (has("icy-") || has("ice-")) {
-            self.supply = Supply::Station;
         }
     }
 }
@@ -129,7 +77,8 @@ impl Track {
             tags: gst::TagList::new(),
             told: None,
             last_audio: None,
-            has_length: None,
+            signs: Signs::default(),
+            is_empty: false,
         }));
         let pipeline = gst::Pipeline::new();
         let (own_progress, own_inlet) = (progress.clone(), inlet.clone());
@@ -181,14 +130,19 @@ impl Track {
             let mut progress = self.progress.lock().unwrap();
             match message.as_ref().map(|message| message.view()) {
                 Some(gst::MessageView::Eos(_)) => return None,
-                Some(gst::MessageView::Error(error)) => return Some(Failure::of(error)),
-                Some(gst::MessageView::Element(own)) => own
-                    .structure()
-                    .into_iter()
-                    .for_each(|own| progress.note_headers(own)),
+                Some(gst::MessageView::Error(error)) => {
+                    return Some(Failure::of(error, progress.is_empty));
+                }
+                Some(gst::MessageView::Element(own)) => {
+                    let headers = own.structure().map(|own| own.get("response-headers"));
+                    if let Some(Ok::<gst::Structure, _>(headers)) = headers {
+                        progress.signs.note_headers(&headers);
+                    }
+                }
                 _ => {}
             }
             if is_held_up {
+                progress.signs.was_held_up = true;
                 progress.last_audio = Some(monotonic::now());
             }
             let silence = monotonic::now() - progress.last_audio.unwrap_or(started);
@@ -210,21 +164,16 @@ impl Track {
         drop(running);
         let progress = self.progress.lock().unwrap();
         let has_played = progress.told.is_some();
-        let has_broken_off = has_played && failure.is_some() && progress.has_length == Some(false);
+        let has_broken_off = has_played && failure.is_some() && progress.signs.lacks_length;
+        let nothing = || match progress.is_empty {
+            true => Failure::of_hang_up(),
+            false => Failure::lasting("it holds no audio"),
+        };
         Outcome {
             has_played,
-            is_station: progress.supply == Supply::Station || has_broken_off,
-            failure: failure
-                .or_else(|| (!has_played).then(|| Failure::lasting("it holds no audio"))),
-        }
-    }
-}
-
-impl From<Failure> for Outcome {
-    fn from(failure: Failure) -> Self {
-        Self {
-            failure: Some(failure),
-            ..Self::default()
+            is_station: progress.signs.is_station || has_broken_off,
+            is_unknown: !has_played && !progress.is_empty && !progress.signs.is_station,
+            failure: failure.or_else(|| (!has_played).then(nothing)),
         }
     }
 }
@@ -237,7 +186,19 @@ pub fn play_uri(uri: &str, name: String, supply: Supply, inlet: &Arc<Inlet>) -> 
     let track = || {
         let decoder = make("uridecodebin")?;
         decoder.set_property("uri", uri);
-        Track::new(&decoder, name, supply, inlet)
+        let track = Track::new(&decoder, name, supply, inlet)?;
+        let progress = track.progress.clone();
+        decoder.connect("source-setup", false, move |values| {
+            let output = values[1].get::<gst::Element>().ok()?.static_pad("src")?;
+            progress.lock().unwrap().is_empty = supply == Supply::Network;
+            let progress = progress.clone();
+            output.add_probe(gst::PadProbeType::BUFFER, move |_, _| {
+                progress.lock().unwrap().is_empty = false;
+                gst::PadProbeReturn::Remove
+            });
+            None
+        });
+        Ok(track)
     };
     outcome(track())
 }
