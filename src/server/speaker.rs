@@ -126,7 +126,7 @@ impl Speaker<'_> {
                 End::Interrupted => return Ok(()),
                 End::Outdated => continue,
                 End::Failed(why) if !has_started => anyhow::bail!(why),
-                End::Failed(why) => format!("{}. Starting again", why.trim_end_matches('.')),
+                End::Failed(why) => format!("{}. Trying again", why.trim_end_matches('.')),
                 End::MicrophoneFailed(why) => {
                     known.lose_microphone(monotonic::now());
                     format!(

@@ -172,7 +172,8 @@ fn mistakes_are_named() {
     // A socket of our own that never answers.
     let mute = UdpSocket::bind("127.0.0.1:0").unwrap();
     let access = format!("--port {}", mute.local_addr().unwrap().port());
-    scratch.fail(&format!("serve a.wav {access}"), "cannot listen on");
+    scratch.fail(&format!("serve a.wav {access}"), "choose another --port");
+    scratch.fail("play --server 127.0.0.1:4000", "the port goes in --port");
     scratch.fail(&format!("status {access}"), "no answer from");
     scratch.fail(
         &format!("play --device no-such-card {access}"),
@@ -204,10 +205,15 @@ fn a_speaker_plays_without_its_microphone_and_waits_for_its_name() {
     let mut second = play("", "second.log");
     wait_until("one is refused", || {
         (scratch.read("first.log") + &scratch.read("second.log"))
-            .contains("its own --name. Starting again")
+            .contains("its own --name. Trying again")
     });
     assert!(first.interrupt());
     wait_for("second.log", "Connected");
+    let log = scratch.read("serve.log");
+    assert!(
+        log.matches("has left").count() <= log.matches("has joined").count(),
+        "{log}"
+    );
     assert!(second.interrupt());
 }
 

@@ -52,8 +52,21 @@ impl Access {
     }
 }
 
+/// Parses `--server`. A name that can never be found is not worth waiting for.
+pub fn host(text: &str) -> Result<String, &'static str> {
+    let is_more = text.matches(':').count() == 1 || text.contains("]:") || text.contains('/');
+    match is_more {
+        true => Err("give only a name or an address; the port goes in --port"),
+        false => Ok(text.to_owned()),
+    }
+}
+
 /// What the elements' messages call things, and what the command does.
-const WORDS: [(&str, &str); 7] = [
+const WORDS: [(&str, &str); 8] = [
+    (
+        "another port or address",
+        "another --port or --address. The port after --port is used too",
+    ),
     ("the coordinator's live-latency", "the server's --latency"),
     ("live-latency", "--latency"),
     ("node-name", "--name"),

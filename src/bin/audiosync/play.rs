@@ -14,7 +14,7 @@ use crate::units;
 #[derive(clap::Args)]
 pub struct Args {
     /// Where `audiosync serve` runs
-    #[arg(long, value_name = "HOST", default_value = "127.0.0.1")]
+    #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = group::host)]
     server: String,
     #[command(flatten)]
     access: Access,

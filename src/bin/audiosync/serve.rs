@@ -1,5 +1,6 @@
 //! `audiosync serve`
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -118,15 +119,18 @@ fn sink(args: &Args) -> Result<gst::Element> {
     Ok(sink)
 }
 
-fn print_news(fields: &gst::StructureRef) -> Result<()> {
+/// `joined` holds the names that have been announced.
+fn print_news(fields: &gst::StructureRef, joined: &mut BTreeSet<String>) -> Result<()> {
     let text = |field: &str| fields.get::<&str>(field);
     match fields.name().as_str() {
-        "lighthouse-subscribed" => group::say(&format!(
-            "{} has joined from {}",
-            text("name")?,
-            text("address")?
-        )),
-        "lighthouse-left" => group::say(&format!("{} has left", text("name")?)),
+        "lighthouse-subscribed" => {
+            let name = text("name")?;
+            joined.insert(name.to_owned());
+            group::say(&format!("{name} has joined from {}", text("address")?));
+        }
+        "lighthouse-left" if joined.remove(text("name")?) => {
+            group::say(&format!("{} has left", text("name")?))
+        }
         "lighthouse-round" => group::say(&format!("Calibrating: a {} round", text("kind")?)),
         "lighthouse-result" => {
             let speakers = fields.get::<gst::ArrayRef>("speakers")?;
@@ -174,10 +178,11 @@ pub fn run(args: &Args) -> Result<()> {
     group::say(&format!("Listening on {address}{waits}."));
 
     interrupts::catch()?;
+    let mut joined = BTreeSet::new();
     let watched = running.watch_every(Span::from_secs(3), |message| -> Result<_> {
         message.inspect(|message| group::report_warning(message));
         if let Some(fields) = message.and_then(|message| message.structure()) {
-            print_news(fields)?;
+            print_news(fields, &mut joined)?;
             if fields.name() == "lighthouse-subscribed" {
                 sources.welcome_speaker();
             }

@@ -11,12 +11,12 @@ use gstaudiosync::group::music::Reception;
 use gstaudiosync::report::units;
 use gstaudiosync::timing::Span;
 
-use crate::group::Access;
+use crate::group::{self, Access};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Where `audiosync serve` or another coordinator runs
-    #[arg(long, value_name = "HOST", default_value = "127.0.0.1")]
+    #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = group::host)]
     server: String,
     #[command(flatten)]
     access: Access,
@@ -34,10 +34,12 @@ fn advice(roster: &Roster) -> Option<String> {
     let advised =
         Budget(latency).advise(roster.entries.iter().filter_map(|entry| entry.reception))?;
     let flag = format!("--latency {}", millis(advised).replace(' ', ""));
+    // A speaker of the first release does not report, and needs more time than the others.
+    let all_report = (roster.entries.iter()).all(|own| !own.speaker || own.reception.is_some());
     let verdict = match advised.cmp(&latency) {
-        Ordering::Greater => format!("too little for this network; use {flag}"),
-        Ordering::Equal => "which suits this network".to_owned(),
-        Ordering::Less => format!("and in the last minute {flag} would have done"),
+        Ordering::Greater => format!("which leaves too little time to spare; use {flag}"),
+        Ordering::Less if all_report => format!("and in the last minute {flag} would have done"),
+        _ => "which suits this network".to_owned(),
     };
     Some(format!("The latency is {}, {verdict}.", millis(latency)))
 }

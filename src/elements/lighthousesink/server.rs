@@ -71,11 +71,13 @@ impl Server {
                 return;
             };
             guarded(&element, || {
-                let news = weak_stream
-                    .upgrade()
-                    .and_then(|stream| stream.get()?.follow(&event));
+                let (news, caveat) = (weak_stream.upgrade().as_deref().and_then(OnceLock::get))
+                    .map_or((None, None), |own| (own.follow(&event), own.caveat(&event)));
                 match news {
-                    Some(Ok(subscribed)) => announcer.post(&element, subscribed),
+                    Some(Ok(subscribed)) => {
+                        announcer.post(&element, subscribed);
+                        caveat.inspect(|text| announce::warn(&element, text));
+                    }
                     Some(Err(why)) => announce::warn(&element, &why),
                     None => announcer.announce(&element, &event),
                 }
@@ -124,6 +126,7 @@ impl Server {
         let broadcast = Mutex::new(Broadcast::new(rate, now, budget));
         self.stream.get_or_init(|| Stream {
             sender,
+            latency: budget.0,
             broadcast,
             is_dozing: AtomicBool::default(),
         });

@@ -18,15 +18,32 @@ pub static CAT: Lazy<gst::DebugCategory> =
 /// From one round to the next, while there is nothing to send.
 pub const DOZE: Span = Span::from_secs(2);
 
+/// The least latency that a speaker of protocol version 1 is made for.
+const OLD_SPEAKERS_LATENCY: Span = Span::from_millis(600);
+
 /// Present once the first track has set the stream's rate.
 pub struct Stream {
     pub sender: Sender,
+    pub latency: Span,
     pub broadcast: Mutex<Broadcast>,
     /// Whether the thread that sends has to be woken for new audio.
     pub is_dozing: AtomicBool,
 }
 
 impl Stream {
+    /// What the user should know of a speaker that subscribes.
+    pub fn caveat(&self, event: &Event) -> Option<String> {
+        let Event::Coordinator(coordinator::Event::Subscribed {
+            name, subscription, ..
+        }) = event
+        else {
+            return None;
+        };
+        (!subscription.shares && self.latency < OLD_SPEAKERS_LATENCY).then(|| {
+            format!("'{name}' runs an older release, and may be silent: upgrade it, or raise live-latency to 600 ms")
+        })
+    }
+
     /// Gives speakers the music and takes it away. Returns what to tell, if the event is not for
     /// the announcer.
     pub fn follow(&self, event: &Event) -> Option<Result<gst::Structure, String>> {
