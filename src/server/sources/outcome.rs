@@ -31,7 +31,7 @@ impl Failure {
         let is_refusal =
             status.is_some_and(|own| (400..500).contains(&own) && ![408, 429].contains(&own));
         Self {
-            cause: status.map_or_else(
+            cause: status.filter(|&own| own >= 400).map_or_else(
                 || pipeline::describe(error),
                 |own| format!("its server answers {own}, {}", error.error()),
             ),
