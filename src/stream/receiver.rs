@@ -9,7 +9,7 @@ use super::anchor::Anchors;
 use super::nack::{self, Restraint};
 use super::pads::{self, Inlet};
 use super::rtp::{self, CHANNELS, Encoding, Error, Kind};
-use super::srtp::{self, Author, Entrance, Exit, Secret};
+use super::srtp::{self, Author, Cipher, Entrance, Exit, Secret};
 use super::tally::Tally;
 use super::unpacker::{self, Unpacker};
 use crate::group::music::{Codec, Flow, Offer, RATES, Reception, Subscription};
@@ -72,7 +72,8 @@ impl Receiver {
     ) -> Result<Self, Error> {
         let socket = Arc::new(Socket::bind(socket::local_for(server))?);
         socket.reserve(RECEIVE_BUFFER);
-        let flow = listener.flow();
+        let can_share = key.is_none() || Cipher::best() == Cipher::Galois;
+        let flow = listener.flow().filter(|_| can_share);
         let subscription = Subscription {
             session: offer.session,
             nonce: key_file::random_id()?,

@@ -8,7 +8,7 @@ use super::outlet::{Burst, Outlet};
 use super::packer::Packer;
 use super::rtp::{CHANNELS, Encoding, Error, Kind};
 use super::served::Served;
-use super::srtp::{Author, Exit};
+use super::srtp::{Author, Cipher, Exit};
 use super::thrift::Thrift;
 use crate::group::music::{Flow, Offer, Subscription};
 use crate::group::wire::Key;
@@ -57,10 +57,14 @@ impl Sender {
         key: Option<Key>,
     ) -> Result<Self, Error> {
         let socket = Arc::new(socket);
+        let music_key = Author::Music(offer.session).key(key.as_ref());
+        let cipher = music_key
+            .as_ref()
+            .map_or(Cipher::Counter, |_| Cipher::best());
         let packers = Packers {
             thrift: Thrift::new(offer),
             shared: Packer::new(offer, period),
-            exit: Exit::new(Author::Music(offer.session).key(key.as_ref()), Kind::Rtp)?,
+            exit: Exit::with(music_key, Kind::Rtp, cipher)?,
             unbroken: Packer::new(offer, period),
         };
         let sender = Self {

@@ -4,20 +4,63 @@
 use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
+use once_cell::sync::Lazy;
 
 use super::pads;
-use super::rtp::{Error, Kind};
+use super::rtp::{Error, HEADER_SIZE, Kind};
 use super::stage::Stage;
 use crate::group::music::Subscription;
 use crate::group::wire::Key;
 use crate::system::pipeline::{self, make};
 
-/// A master key of 16 bytes, and a salt of 14.
+/// A master key of 16 bytes, and a salt of up to 14.
 const KEY_LENGTH: usize = 30;
 /// A retransmission may be many packets old.
 const REPLAY_WINDOW: u32 = 1024;
 /// The elements keep state for each sender. A stream has two, with its retransmissions.
 const MAX_SENDERS: usize = 8;
+
+/// How AES-128 is used.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cipher {
+    /// With HMAC-SHA1. Every release and every build of libsrtp has it.
+    Counter,
+    /// GCM, which takes less than half the time.
+    Galois,
+}
+
+impl Cipher {
+    /// The cheapest that this machine's libsrtp has.
+    pub fn best() -> Self {
+        static HAS_GALOIS: Lazy<bool> = Lazy::new(|| {
+            let key = gst::Buffer::from_slice([0; KEY_LENGTH]);
+            let mut packet = [0; HEADER_SIZE];
+            packet[0] = 0x80;
+            Exit::with(Some(key), Kind::Rtp, Cipher::Galois)
+                .is_ok_and(|exit| !exit.seal(vec![gst::Buffer::from_slice(packet)]).is_empty())
+        });
+        if *HAS_GALOIS {
+            Self::Galois
+        } else {
+            Self::Counter
+        }
+    }
+
+    /// What the elements call the cipher and the authentication.
+    fn names(self) -> [&'static str; 2] {
+        match self {
+            Self::Counter => ["aes-128-icm", "hmac-sha1-80"],
+            Self::Galois => ["aes-128-gcm", "null"],
+        }
+    }
+
+    /// As much of `key` as it takes. The salt of GCM is two bytes shorter.
+    fn trim(self, key: &gst::Buffer) -> gst::Buffer {
+        let mut key = key.copy();
+        (key.make_mut()).set_size(KEY_LENGTH - 2 * usize::from(self == Self::Galois));
+        key
+    }
+}
 
 /// Who encrypts with a key. No two may have the same.
 #[derive(Clone, Copy)]
@@ -58,9 +101,18 @@ pub struct Exit(Option<Stage>);
 
 impl Exit {
     pub fn new(key: Option<gst::Buffer>, kind: Kind) -> Result<Self, Error> {
+        Self::with(key, kind, Cipher::Counter)
+    }
+
+    pub fn with(key: Option<gst::Buffer>, kind: Kind, cipher: Cipher) -> Result<Self, Error> {
         let encrypter = |key: gst::Buffer| {
             let element = make("srtpenc").map_err(|_| Error::NoSrtp)?;
-            element.set_property("key", key);
+            element.set_property("key", cipher.trim(&key));
+            let [encryption, authentication] = cipher.names();
+            for kind in ["rtp", "rtcp"] {
+                element.set_property_from_str(&format!("{kind}-cipher"), encryption);
+                element.set_property_from_str(&format!("{kind}-auth"), authentication);
+            }
             let pads = ["sink", "src"].map(|end| format!("{}_{end}_0", kind.name()));
             let caps = gst::Caps::new_empty_simple(format!("application/x-{}", kind.name()));
             stage(&element, pads, caps)
@@ -87,14 +139,15 @@ pub struct Secret {
 }
 
 impl Secret {
-    fn caps(&self) -> gst::Caps {
+    fn caps(&self, cipher: Cipher) -> gst::Caps {
+        let [encryption, authentication] = cipher.names();
         gst::Caps::builder("application/x-srtp")
-            .field("srtp-key", &self.key)
+            .field("srtp-key", cipher.trim(&self.key))
             .field("roc", self.rollovers)
-            .field("srtp-cipher", "aes-128-icm")
-            .field("srtp-auth", "hmac-sha1-80")
-            .field("srtcp-cipher", "aes-128-icm")
-            .field("srtcp-auth", "hmac-sha1-80")
+            .field("srtp-cipher", encryption)
+            .field("srtp-auth", authentication)
+            .field("srtcp-cipher", encryption)
+            .field("srtcp-auth", authentication)
             .build()
     }
 }
@@ -130,8 +183,8 @@ impl Decrypter {
         })
     }
 
-    fn open(&self, packet: Vec<u8>, secret: Option<&Secret>) -> Option<gst::Buffer> {
-        *self.offered.lock().unwrap() = secret.map(Secret::caps);
+    fn open(&self, packet: Vec<u8>, secret: Option<gst::Caps>) -> Option<gst::Buffer> {
+        *self.offered.lock().unwrap() = secret;
         // srtpdec frees a buffer twice unless it is the only one who holds it.
         self.stage
             .process([gst::Buffer::from_mut_slice(packet)])
@@ -169,15 +222,19 @@ impl Entrance {
         if !self.senders.contains(&ssrc) {
             (self.senders.len() < MAX_SENDERS).then_some(())?;
             if let Some([_, tester]) = &self.decrypters {
-                secret = secret_of(ssrc, &packet);
-                let opened = tester.open(packet.clone(), secret.as_ref());
-                tester.element.emit_by_name::<()>("clear-keys", &[]);
-                opened?;
+                let own = secret_of(ssrc, &packet)?;
+                let fits = |caps: &gst::Caps| {
+                    let opened = tester.open(packet.clone(), Some(caps.clone()));
+                    tester.element.emit_by_name::<()>("clear-keys", &[]);
+                    opened.is_some()
+                };
+                let ciphers = [Cipher::best(), Cipher::Counter].into_iter();
+                secret = Some(ciphers.map(|cipher| own.caps(cipher)).find(fits)?);
             }
             self.senders.push(ssrc);
         }
         match &self.decrypters {
-            Some([decrypter, _]) => decrypter.open(packet, secret.as_ref()),
+            Some([decrypter, _]) => decrypter.open(packet, secret),
             None => Some(gst::Buffer::from_mut_slice(packet)),
         }
     }
@@ -225,12 +282,22 @@ mod tests {
 
     #[test]
     fn a_late_joiner_decrypts_on_either_side_of_a_wrap() {
-        let exit = Exit::new(Some(key()), Kind::Rtp).unwrap();
+        [Cipher::Counter, Cipher::Galois]
+            .into_iter()
+            .for_each(join_late);
+        assert_eq!(Cipher::best(), Cipher::Galois);
+    }
+
+    fn join_late(cipher: Cipher) {
+        let exit = Exit::with(Some(key()), Kind::Rtp, cipher).unwrap();
         let indices = Vec::from_iter((0..200_000u64).step_by(10_000));
         let sealed = Vec::from_iter(indices.iter().map(|&n| seal(&exit, packet(5, n as u16))));
         for (first, &index) in indices.iter().enumerate() {
             let mut entrance = Entrance::new(Kind::Rtp, true).unwrap();
             let rollovers = rollovers(index as u16, index.saturating_sub(16_000));
+            let mut altered = sealed[first].clone();
+            altered[20] ^= 1;
+            assert_eq!(admit(&mut entrance, altered, rollovers), None);
             let mut rest = sealed[first..].iter();
             assert!(
                 rest.all(|own| admit(&mut entrance, own.clone(), rollovers).is_some()),
