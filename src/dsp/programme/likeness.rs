@@ -213,6 +213,12 @@ impl Likeness {
         Ok((best as i64 + 1 - cells.len() as i64 / 2) * CELL as i64)
     }
 
+    /// Whether `delay` lay within the recording.
+    pub fn has_tried(&self, delay: i64) -> bool {
+        let cell = self.cell_of(delay);
+        self.cells[cell..].iter().take(2).any(|&cell| cell > 0.0)
+    }
+
     /// Whether no other delay clearly fits better than `delay`.
     pub fn allows(&self, delay: i64) -> bool {
         let (cells, luck) = self.above_chance();

@@ -100,6 +100,22 @@ impl Locator {
         piece.seek(samples, known, planner)
     }
 
+    /// Whether another delay fits as well in those of the last `count` pieces that could try `delay`.
+    /// Some pieces fit better than others at any delay, so it may have won by missing the poor ones.
+    fn repeats_where_tried(
+        &self,
+        reference: usize,
+        channel: usize,
+        delay: i64,
+        count: usize,
+    ) -> bool {
+        let pieces = self.recent.iter().take(count);
+        let tried = Vec::from_iter(pieces.filter(|all| all[channel].has_tried(delay)));
+        let sum = |channel: usize| Likeness::sum(tried.iter().map(|all| &all[channel]));
+        (1..count).contains(&tried.len())
+            && sum(channel).delay(&sum(reference)) == Err(Doubt::Repeats)
+    }
+
     /// Each channel's delay in frames, to within 10 ms of its strongest path, during `frames` of
     /// the reference. Calls come in the order of the audio.
     pub fn delays(
@@ -148,7 +164,9 @@ impl Locator {
                     self.seek(&piece, start + delay, reference, planner)
                 };
                 let back: Vec<Likeness> = starts.iter().map(seek_back).collect();
-                if !Likeness::sum(&back).allows(-delay) {
+                if !Likeness::sum(&back).allows(-delay)
+                    || self.repeats_where_tried(reference, channel, delay, count)
+                {
                     return Err(Doubt::Repeats);
                 }
             }
