@@ -199,7 +199,13 @@ impl Music {
             rate: layout.rate,
         };
         let first = |(channel, followed): (usize, Result<_, _>)| {
-            let first = followed.and_then(|_| self.crosstalk.first_of_its_own(&all, channel));
+            let first = followed
+                .and_then(|_| self.crosstalk.first_of_its_own(&all, channel))
+                .and_then(|first| {
+                    (first.confidence > 0.0)
+                        .then_some(first)
+                        .ok_or(Blank::NotFound)
+                });
             self.crosstalk.learn(&all, channel, first.as_ref().ok());
             let first = first?;
             // Whatever two inputs share, from hum to a codec's errors, is a path with no delay.

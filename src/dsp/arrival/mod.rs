@@ -109,6 +109,11 @@ impl Arrival {
         self.similarity >= ONLY_PATH
     }
 
+    /// Whether this and `other` are the same path.
+    pub fn is_at(&self, other: &Self, rate: u32) -> bool {
+        (self.centre - other.centre).abs() <= ONE_PATH * f64::from(rate)
+    }
+
     /// Chooses between one hearing's arrivals and those of an average, which count from `origin`.
     /// The average sees more, so it wins if it has an earlier path.
     pub fn surer(single: Vec<Self>, averaged: Vec<Self>, origin: f64, rate: u32) -> Vec<Self> {

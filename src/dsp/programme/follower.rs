@@ -17,6 +17,8 @@ const STEADY: f64 = 50e-6;
 const BETTER: f64 = 1.01;
 /// Groups on either side over which the recording's overall gain is taken.
 const GAIN_REACH: usize = 4;
+/// The notes of one piece can give a false path of up to this share of the strongest.
+const MAY_BE_FALSE: f64 = 0.5;
 
 #[derive(Default)]
 pub struct Follower {
@@ -27,7 +29,8 @@ pub struct Follower {
 
 impl Follower {
     /// The first arrival of `played` in `heard`, then those that would be the first if the ones
-    /// before were crosstalk. Empty when it is absent or in doubt.
+    /// before were crosstalk. Empty when it is absent or in doubt. A faint one has a `confidence` of
+    /// zero until several pieces have shown it.
     ///
     /// `heard` is as long as `played`. Positions are the delay in the middle of the piece, and the
     /// strongest path must be within 30 ms of zero.
@@ -62,11 +65,21 @@ impl Follower {
         if !by_cable {
             transfer.discount(&paths);
             transfer.advance(top.position as f64, 1.0);
-            if let Some(fit) = self.average.add(transfer, planner) {
-                let averaged = self.average.arrivals(&fit, planner);
-                arrivals = Arrival::surer(arrivals, averaged, top.position as f64, played.rate);
-                is_trusted = fit.repeats;
+            let fit = self.average.add(transfer, planner);
+            is_trusted = fit.is_some_and(|fit| fit.repeats);
+            let mut averaged =
+                fit.map_or_else(Vec::new, |fit| self.average.arrivals(&fit, planner));
+            // A lone path is only as exact as this piece's place in the sum, which was too unclear.
+            averaged.retain(|arrival| !arrival.is_only_path());
+            let origin = top.position as f64;
+            for arrival in &mut arrivals {
+                let is_faint = arrival.gain.abs() < MAY_BE_FALSE * f64::from(top.strength);
+                let agrees = |other: &Arrival| other.later_by(origin).is_at(arrival, played.rate);
+                if is_faint && !averaged.iter().any(agrees) {
+                    arrival.confidence = 0.0;
+                }
             }
+            arrivals = Arrival::surer(arrivals, averaged, origin, played.rate);
         }
         self.slope = is_trusted.then_some(slope);
         arrivals
