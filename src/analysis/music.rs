@@ -1,5 +1,7 @@
 //! `detection=music`: a row for each window, from whatever the devices play.
 
+use std::ops::Range;
+
 use super::crosstalk::{Arrivals, Crosstalk, LEAK};
 use super::layout::Layout;
 use super::measurement::{Blank, Measurement};
@@ -154,16 +156,12 @@ impl Music {
         let piece = middle as i64 - half..middle as i64 + half;
         let delays = (self.locator).delays(layout.reference, piece.clone(), &mut self.planner);
         let margin = Played::margin(layout.rate) as i64;
-        let read = |channel: usize, delay: i64| {
-            read_faded(
-                window,
-                channel,
-                piece.start - margin + delay,
-                2 * (half + margin),
-            )
+        let whole = Excerpt::new(window, piece.start - margin..piece.end + margin);
+        let play = |excerpt: &Excerpt, planner: &mut Planner| {
+            let samples = excerpt.read(window, layout.reference, 0)?;
+            Some(Played::new(&samples, layout.rate, planner))
         };
-        let played = read(layout.reference, 0)
-            .map(|samples| Played::new(&samples, layout.rate, &mut self.planner));
+        let played = play(&whole, &mut self.planner);
         let mut follow = |channel: usize| {
             if channel == layout.reference {
                 return Ok(vec![Arrival::ORIGINAL]);
@@ -175,8 +173,12 @@ impl Music {
             if delay.unsigned_abs() > layout.half_window + layout.frames(ECHOES) {
                 return Err(Blank::OutsideWindow);
             }
-            let (played, heard) =
-                (played.as_ref().zip(read(channel, delay))).ok_or(Blank::NotFound)?;
+            // A note that is cut off in only one of the two would give false paths.
+            let common = whole.held_at(window, delay);
+            let shortened = (common != whole).then(|| play(&common, &mut self.planner));
+            let played = shortened.as_ref().unwrap_or(&played).as_ref();
+            let heard = common.read(window, channel, delay);
+            let (played, heard) = played.zip(heard).ok_or(Blank::NotFound)?;
             let arrivals = self.followers[channel].follow(played, &heard, &mut self.planner);
             // A codec fills the treble with noise of its own, which has a delay of its own.
             let strays =
@@ -220,17 +222,42 @@ impl Music {
     }
 }
 
-/// Reads `length` frames, with silence outside the window. `None` if some are not numbers.
-fn read_faded(window: &Window, channel: usize, start: i64, length: i64) -> Option<Vec<f32>> {
-    let held = window.frames();
-    let from = (held.start as i64).clamp(start, start + length);
-    let to = (held.end as i64).clamp(from, start + length);
-    let mut samples = vec![0.0; length as usize];
-    if from < to {
-        let part = &mut samples[(from - start) as usize..(to - start) as usize];
-        part.copy_from_slice(&window.history.read(channel, from as u64..to as u64));
-        // A cut would be a click at the same instant in every channel.
-        dsp::fade_ends(part, window.layout.frames(FADE) as usize);
+/// Frames of the reference, of which a part counts and the rest is taken as silence.
+#[derive(PartialEq)]
+struct Excerpt {
+    frames: Range<i64>,
+    part: Range<i64>,
+}
+
+impl Excerpt {
+    /// With the part that `window` holds.
+    fn new(window: &Window, frames: Range<i64>) -> Self {
+        let part = frames.clone();
+        Self { frames, part }.held_at(window, 0)
     }
-    (dsp::energy(&samples) < f64::from(u32::MAX)).then_some(samples)
+
+    /// With the part that `window` also holds `delay` frames later.
+    fn held_at(&self, window: &Window, delay: i64) -> Self {
+        let held = window.frames();
+        let from = (held.start as i64 - delay).clamp(self.part.start, self.part.end);
+        let to = (held.end as i64 - delay).clamp(from, self.part.end);
+        Self {
+            frames: self.frames.clone(),
+            part: from..to,
+        }
+    }
+
+    /// Reads it `delay` frames later. `None` if some samples are not numbers.
+    fn read(&self, window: &Window, channel: usize, delay: i64) -> Option<Vec<f32>> {
+        let Self { frames, part } = self;
+        let mut samples = vec![0.0; (frames.end - frames.start) as usize];
+        if !part.is_empty() {
+            let later = (part.start + delay) as u64..(part.end + delay) as u64;
+            let [from, to] = [part.start, part.end].map(|frame| (frame - frames.start) as usize);
+            samples[from..to].copy_from_slice(&window.history.read(channel, later));
+            // A cut would be a click in both.
+            dsp::fade_ends(&mut samples[from..to], window.layout.frames(FADE) as usize);
+        }
+        (dsp::energy(&samples) < f64::from(u32::MAX)).then_some(samples)
+    }
 }

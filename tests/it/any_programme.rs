@@ -97,17 +97,17 @@ fn try_seeds<const N: usize>(seeds: [u64; N]) -> trial::Shares {
 
 #[test]
 fn a_false_path_in_one_piece_is_not_taken_for_the_direct_sound() {
-    let shares = try_seeds([5771, 5927, 6163, 6664, 7365, 7743, 8987]);
+    let shares = try_seeds([5771, 5927, 6163, 6664, 7365, 7743, 8987, 11095]);
     assert!(shares["all"] > 0.6, "{shares:?}");
 }
 
 #[test]
-fn an_unclear_piece_does_not_become_a_cable_by_averaging() {
-    let shares = try_seeds([4464, 5534]);
+fn an_unclear_piece_does_not_pass_for_a_cable() {
+    let shares = try_seeds([4464, 5534, 10048]);
     assert!(shares["cable to cable, Speech"] > 0.8, "{shares:?}");
 }
 
 #[test]
-fn a_loop_gives_no_value_at_the_end_of_the_recording() {
-    assert_eq!(try_seeds([3130, 7115])["all"], 0.0);
+fn a_loop_gives_no_value_at_either_end_of_the_recording() {
+    assert_eq!(try_seeds([3130, 7115, 11076, 13796, 15224])["all"], 0.0);
 }

@@ -15,6 +15,8 @@ const SLOPE_STEP: f64 = 0.7;
 /// A slope that differs from the last by more than `STEADY` must fit `BETTER`.
 const STEADY: f64 = 50e-6;
 const BETTER: f64 = 1.01;
+/// A cable's slope that changes by more at once was taken from too little sound.
+const LEAP: f64 = 150e-6;
 /// Groups on either side over which the recording's overall gain is taken.
 const GAIN_REACH: usize = 4;
 /// The notes of one piece can give a false path of up to this share of the strongest.
@@ -61,6 +63,10 @@ impl Follower {
         };
         let mut arrivals = paths.arrivals();
         let by_cable = arrivals.first().is_some_and(Arrival::is_only_path);
+        if by_cable && self.slope.is_some_and(|last| (slope - last).abs() > LEAP) {
+            self.slope = None;
+            return Vec::new();
+        }
         let mut is_trusted = by_cable;
         if !by_cable {
             transfer.discount(&paths);

@@ -116,6 +116,28 @@ impl Locator {
             && sum(channel).delay(&sum(reference)) == Err(Doubt::Repeats)
     }
 
+    /// Whether the match of the piece at `start` touches an end of the recording, and a piece a little
+    /// further in fits at several delays. A match that is cut like the piece beats its repeats.
+    fn repeats_further_in(
+        &self,
+        reference: usize,
+        channel: usize,
+        start: i64,
+        delay: i64,
+        planner: &mut Planner,
+    ) -> bool {
+        let edge = self.piece as i64 / 8;
+        let [first, last] = [self.start + edge, self.end() - self.piece as i64 - edge];
+        if first > last || (first..=last).contains(&(start + delay)) {
+            return false;
+        }
+        let start = (start + delay).clamp(first, last) - delay;
+        let piece = self.piece(reference, start, planner);
+        let [heard, own] =
+            [channel, reference].map(|c| Likeness::sum([&self.seek(&piece, start, c, planner)]));
+        heard.delay(&own) == Err(Doubt::Repeats)
+    }
+
     /// Each channel's delay in frames, to within 10 ms of its strongest path, during `frames` of
     /// the reference. Calls come in the order of the audio.
     pub fn delays(
@@ -166,6 +188,8 @@ impl Locator {
                 let back: Vec<Likeness> = starts.iter().map(seek_back).collect();
                 if !Likeness::sum(&back).allows(-delay)
                     || self.repeats_where_tried(reference, channel, delay, count)
+                    || (count == 1
+                        && self.repeats_further_in(reference, channel, starts[0], delay, planner))
                 {
                     return Err(Doubt::Repeats);
                 }
