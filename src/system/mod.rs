@@ -1,6 +1,8 @@
 //! Small services for the modules that do I/O: the clock, threads, files and pipelines.
 
 #[cfg(feature = "cli")]
+pub mod heap;
+#[cfg(feature = "cli")]
 pub mod interrupts;
 pub mod monotonic;
 pub mod pipeline;

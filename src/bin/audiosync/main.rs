@@ -56,6 +56,9 @@ fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
+    if matches!(command, Command::Play(_) | Command::Serve(_)) {
+        gstaudiosync::system::heap::share_between_threads();
+    }
     if matches!(command, Command::Play(_)) {
         // SAFETY: no thread has been started.
         unsafe { gstaudiosync::system::plugins::skip_registry() };
