@@ -1,6 +1,7 @@
 //! Finds the direct sound in a response that was estimated or averaged.
 
 use std::f64::consts::{LN_2, TAU};
+use std::ops::Range;
 
 use realfft::num_complex::Complex32;
 
@@ -13,6 +14,10 @@ use crate::dsp::{energy, highest};
 const MAX_UNCERTAINTY: f64 = 12e-6;
 /// Paths closer than this many seconds must show as separate peaks, unless there is only one.
 const NEEDED_RESOLUTION: f64 = 280e-6;
+/// Seconds around a path, over which the floor of the response is compared.
+const LONG_BEFORE: Range<f64> = -0.09..-0.05;
+const JUST_BEFORE: Range<f64> = -0.02..-0.0015;
+const JUST_AFTER: Range<f64> = 0.0015..0.02;
 
 /// A transfer as a response around lag zero, weighted towards the bands that were heard clearly.
 pub struct Paths {
@@ -65,6 +70,7 @@ impl Paths {
     }
 
     /// The first arrival, then those that would be the first if the ones before were crosstalk.
+    /// One with a `confidence` of zero may be false, and must not be passed over either.
     pub fn arrivals(&self) -> Vec<Arrival> {
         let rate = f64::from(self.rate);
         let Some(top) = self.strongest() else {
@@ -73,7 +79,8 @@ impl Paths {
         if self.response.is_symmetric(&top) {
             let noise = self.response.deviation / f64::from(top.strength);
             let is_exact = noise * self.half_width() < MAX_UNCERTAINTY * rate;
-            return Vec::from_iter(is_exact.then(|| self.place(&top, true)));
+            let is_sure = is_exact && !self.may_be_inverted_room(&top);
+            return Vec::from_iter(is_sure.then(|| self.place(&top, true)));
         }
         if self.from_music && self.half_width() > NEEDED_RESOLUTION * rate {
             return Vec::new();
@@ -82,8 +89,64 @@ impl Paths {
             .iter()
             .take(MAX_ARRIVALS)
             .map_while(|peak| self.believed(peak, &top))
-            .map(|peak| self.place(&peak, false))
+            .map(|peak| Arrival {
+                confidence: if self.begins_the_sound(&peak, &top) {
+                    peak.confidence
+                } else {
+                    0.0
+                },
+                ..self.place(&peak, false)
+            })
             .collect()
+    }
+
+    /// The envelope's mean power from so many seconds after `peak` to so many.
+    fn power_near(&self, peak: &Peak, seconds: Range<f64>) -> f64 {
+        let envelope = &self.response.envelope;
+        let [from, to] = [seconds.start, seconds.end].map(|seconds| {
+            ((peak.lag as f64 + seconds * f64::from(self.rate)) as usize).min(envelope.len())
+        });
+        energy(&envelope[from..to]) / (to - from).max(1) as f64
+    }
+
+    /// The share of the sound that did not come by the path `top`, going by the phase in each band.
+    fn scattered(&self, top: &Peak) -> f64 {
+        const BAND_HERTZ: f64 = 400.0;
+        let width = (BAND_HERTZ * self.size as f64 / f64::from(self.rate)) as usize;
+        let turn = Complex32::cis((TAU * top.position as f64 / self.size as f64) as f32);
+        let mut in_phase = 0.0;
+        let mut all = 0.0;
+        for band in self.bins.chunks(width) {
+            let turned = (band.iter().rev()).fold(Complex32::ZERO, |sum, bin| sum * turn + bin);
+            in_phase += f64::from(turned.norm());
+            all += f64::from(band.iter().map(|bin| bin.norm_sqr().sqrt()).sum::<f32>());
+        }
+        1.0 - in_phase / all
+    }
+
+    /// How many times the floor's power grows on the way to `peak`.
+    fn build_up(&self, peak: &Peak) -> f64 {
+        (self.power_near(peak, JUST_BEFORE) / self.power_near(peak, LONG_BEFORE)).max(1.0)
+    }
+
+    /// Whether what counts as played may have been through a room, so that `top` may stand for one of
+    /// that room's echoes. Noise scatters without a build-up, and notes build up without scattering.
+    fn may_be_inverted_room(&self, top: &Peak) -> bool {
+        const ROOM: f64 = 0.3;
+        self.from_music && (self.build_up(top) - 1.0) * self.scattered(top) > ROOM
+    }
+
+    /// Whether a room's sound sets in with `peak`. An echo in what counts as played gives a path too,
+    /// but the floor rises across that one no faster than before it.
+    fn begins_the_sound(&self, peak: &Peak, top: &Peak) -> bool {
+        const STEEPER: f64 = 3.0;
+        const LITTLE: f64 = 0.15;
+        let step = self.power_near(peak, JUST_AFTER) / self.power_near(peak, JUST_BEFORE);
+        !self.from_music
+            || step > STEEPER * self.build_up(peak)
+            || (peak.lag == top.lag
+                && self.scattered(top) < LITTLE
+                && !self.may_be_inverted_room(top))
     }
 
     /// `peak`, or a stronger one so soon after it that it makes little difference which is real.

@@ -19,8 +19,8 @@ const BETTER: f64 = 1.01;
 const LEAP: f64 = 150e-6;
 /// Groups on either side over which the recording's overall gain is taken.
 const GAIN_REACH: usize = 4;
-/// The notes of one piece can give a false path of up to this share of the strongest.
-const MAY_BE_FALSE: f64 = 0.5;
+/// The notes of one piece can give or hide a path of up to this share of the strongest.
+const MAY_BE_FALSE: f64 = 0.9;
 
 #[derive(Default)]
 pub struct Follower {

@@ -213,6 +213,19 @@ impl Likeness {
         Ok((best as i64 + 1 - cells.len() as i64 / 2) * CELL as i64)
     }
 
+    /// Whether `delay` may be only a repeat of the true one, which lay outside the recording. `own` is
+    /// the pieces' likeness to their own recording.
+    pub fn may_have_missed(&self, delay: i64, own: &Self) -> bool {
+        const REPEAT: f32 = 0.5;
+        let (cells, _) = own.above_chance();
+        let least = REPEAT * dsp::highest(&cells);
+        let lag = |cell: usize| (cell as i64 + 1 - cells.len() as i64 / 2) * CELL as i64;
+        let is_apart = |lag: i64| lag.unsigned_abs() as usize > BEHIND * CELL;
+        (cells.iter().enumerate())
+            .filter(|(cell, likeness)| **likeness > least && is_apart(lag(*cell)))
+            .any(|(cell, _)| !self.has_tried(delay - lag(cell)))
+    }
+
     /// Whether `delay` lay within the recording.
     pub fn has_tried(&self, delay: i64) -> bool {
         let cell = self.cell_of(delay);

@@ -187,6 +187,7 @@ impl Locator {
                 };
                 let back: Vec<Likeness> = starts.iter().map(seek_back).collect();
                 if !Likeness::sum(&back).allows(-delay)
+                    || now.may_have_missed(delay, &own)
                     || self.repeats_where_tried(reference, channel, delay, count)
                     || (count == 1
                         && self.repeats_further_in(reference, channel, starts[0], delay, planner))
