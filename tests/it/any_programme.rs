@@ -111,3 +111,24 @@ fn an_unclear_piece_does_not_pass_for_a_cable() {
 fn a_loop_gives_no_value_at_either_end_of_the_recording() {
     assert_eq!(try_seeds([3130, 7115, 11076, 13796, 15224])["all"], 0.0);
 }
+
+#[test]
+fn an_echo_in_the_reference_is_not_taken_for_its_direct_sound() {
+    try_seeds([21299, 30171, 33178, 33894]);
+}
+
+#[test]
+fn one_piece_does_not_decide_on_a_path_ahead_of_the_strongest() {
+    try_seeds([11696]);
+}
+
+#[test]
+fn a_repeat_does_not_stand_in_for_a_match_from_before_the_recording() {
+    assert_eq!(try_seeds([33058])["all"], 0.0);
+}
+
+#[test]
+fn syllables_and_drums_do_not_pass_for_pulses() {
+    try_seeds([11065, 14999, 20167, 20409, 30530]);
+    try_seeds([9679, 10050, 10097, 11842, 12827, 22195, 31422]);
+}

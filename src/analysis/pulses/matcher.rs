@@ -55,6 +55,16 @@ impl Matcher {
         self.known.as_ref().map_or(0, Shape::reach)
     }
 
+    fn since_known(&self, pulse: &Pulse) -> Option<u64> {
+        pulse.peak.checked_sub(self.known.as_ref()?.pulse.peak)
+    }
+
+    /// Whether `pulse` comes when the next test pulse is due.
+    pub fn is_on_beat(&self, pulse: &Pulse) -> bool {
+        (self.interval.zip(self.since_known(pulse)))
+            .is_some_and(|(interval, since)| since.abs_diff(interval) < interval / 50)
+    }
+
     /// Measures `window`, unless the pulse is an echo, crosstalk or damaged.
     pub fn compare(
         &mut self,
@@ -137,10 +147,7 @@ impl Matcher {
             firsts,
             quiet_below,
         } = found;
-        let since_known =
-            (self.known.as_ref()).and_then(|k| shape.pulse.peak.checked_sub(k.pulse.peak));
-        let on_beat = (self.interval.zip(since_known))
-            .is_some_and(|(interval, since)| since.abs_diff(interval) < interval / 50);
+        let on_beat = self.is_on_beat(&shape.pulse);
         let heard_elsewhere = measurement.readings.iter().any(Result::is_ok);
         let mut repeats = |earlier: &mut Option<Shape>| {
             (earlier.as_mut()).is_some_and(|e| e.resembles(&shape, window, &mut self.planner))
@@ -159,8 +166,8 @@ impl Matcher {
             self.crosstalk.learn(&all, channel, first.as_ref().ok());
         }
         self.quiet_below = quiet_below;
+        self.interval = self.since_known(&shape.pulse);
         self.known = Some(shape);
-        self.interval = since_known;
         self.stranger = None;
         Ok(measurement)
     }

@@ -2,12 +2,14 @@
 //!
 //! The state machine: search for a reference pulse, wait for its window, analyse, search again.
 
+mod clutter;
 mod matcher;
 mod peak;
 mod pulse;
 mod search;
 mod shape;
 
+use self::clutter::Clutter;
 use self::matcher::Matcher;
 use self::pulse::Pulse;
 use self::search::{Candidate, Search};
@@ -35,6 +37,7 @@ pub struct Pulses {
     /// Present in analysis mode.
     pending: Option<Pending>,
     matcher: Matcher,
+    clutter: Clutter,
 }
 
 impl Pulses {
@@ -43,6 +46,7 @@ impl Pulses {
         self.search = Search::default();
         self.pending = None;
         self.matcher.restart();
+        self.clutter = Clutter::default();
     }
 
     /// Forgets the pulse's shape.
@@ -108,16 +112,23 @@ impl Pulses {
     pub fn next(&mut self, audio: &Audio, rejections: &mut Rejections) -> Option<Measurement> {
         let layout = audio.layout;
         loop {
+            let candidate;
             let outcome = match self.pending.take() {
-                Some(pending) if audio.reaches(pending.due) => self.analyse(audio, pending),
+                Some(pending) if audio.reaches(pending.due) => {
+                    candidate = pending.candidate.clone();
+                    self.analyse(audio, pending)
+                }
                 Some(pending) => {
                     self.pending = Some(pending);
                     return None;
                 }
-                None => examine(audio, self.next_candidate(audio, rejections)?).map(|pending| {
-                    self.pending = Some(pending);
-                    None
-                }),
+                None => {
+                    candidate = self.next_candidate(audio, rejections)?;
+                    examine(audio, candidate.clone()).map(|pending| {
+                        self.pending = Some(pending);
+                        None
+                    })
+                }
             };
             match outcome {
                 Ok(Some(measurement)) => {
@@ -126,7 +137,12 @@ impl Pulses {
                     return Some(measurement);
                 }
                 Ok(None) => {}
-                Err(rejection) => rejections.note(rejection),
+                Err(rejection) => {
+                    if rejection == Rejection::NotAPulse {
+                        self.clutter.note(&candidate, layout);
+                    }
+                    rejections.note(rejection);
+                }
             }
         }
     }
@@ -159,6 +175,9 @@ impl Pulses {
             return Ok(self.analyse_peak(&window, pending));
         };
 
+        if self.clutter.surrounds(&pending.candidate, layout) && !self.matcher.is_on_beat(pulse) {
+            return Err(Rejection::Unclear);
+        }
         let dry = pending.candidate.dry;
         let found = self.matcher.compare(&window, pulse.clone(), dry)?;
         let latest = pending.peak + layout.half_window + layout.overhang();

@@ -20,6 +20,8 @@ const AFTER_EDGE: f64 = 0.02;
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub blocks: Range<u64>,
+    /// The sum over a pulse's length.
+    pub power: f64,
     /// Whether it is quiet before and fades after, as a pulse is and music is not.
     pub isolated: bool,
     /// Whether it is over by then, as on a cable.
@@ -130,6 +132,7 @@ impl Search {
                     let ends_at_once = edge > LAST_EDGE * power && rest < AFTER_EDGE * edge;
                     return Some(Candidate {
                         blocks: whole,
+                        power,
                         isolated: true,
                         dry: ends_at_once,
                     });
@@ -137,6 +140,7 @@ impl Search {
             }
             return Some(Candidate {
                 blocks: start..end,
+                power,
                 isolated,
                 dry,
             });
@@ -169,6 +173,7 @@ impl Search {
                 return (
                     Some(Candidate {
                         blocks,
+                        power: f64::from(highest).powi(2),
                         isolated: true,
                         dry: true,
                     }),

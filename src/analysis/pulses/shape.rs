@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::clutter::AUDIBLE;
 use super::pulse::Pulse;
 use super::search;
 use crate::analysis::history;
@@ -233,8 +234,6 @@ impl Shape {
 
     /// Whether the reference has so many other sounds around the pulse that it must be music.
     pub fn is_in_music(&self, window: &Window) -> bool {
-        /// A sound with this share of the pulse's power (−17 dB) counts.
-        const AUDIBLE: f32 = 0.02;
         /// Within this factor in energy, it may be the next pulse.
         const ALIKE: f32 = 1.5;
         const MAX_KNOCKS: usize = 1;
@@ -270,7 +269,9 @@ impl Shape {
             .map_or(0.0, energy);
         let is_alike = |sound: &&Range<usize>| (own / ALIKE..own * ALIKE).contains(&energy(sound));
         let pulses = sounds.iter().filter(is_alike).count();
-        sounds.len() - pulses > MAX_KNOCKS * pulses.max(1) && !self.pulse.is_edge
+        let others = sounds.len() - pulses;
+        // Knocks do not fall into every gap between the pulses. The other drums of a beat do.
+        others > MAX_KNOCKS && others + 1 >= pulses && !self.pulse.is_edge
     }
 
     pub fn is_only_sound(&self, window: &Window) -> bool {
