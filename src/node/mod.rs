@@ -21,3 +21,4 @@ pub mod state_file;
 pub use self::running::{Config, GroupClock, Node};
 
 pub const DEFAULT_PORT: u16 = 4953;
+mod stamps;

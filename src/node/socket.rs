@@ -1,23 +1,16 @@
-//! A UDP socket that knows when each datagram really arrived.
+//! A UDP socket that knows when each datagram really arrived, and when it left.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
-use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::error::Error;
-use super::{key_file, segments};
+use super::{key_file, segments, stamps};
 use crate::group::wire::{Key, MAX_DATAGRAM};
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span};
-
-/// Linux's request for the kernel's timestamp of the last datagram.
-const SIOCGSTAMPNS: u32 = 0x8907;
-/// An older timestamp more likely shows a step of the date.
-const MAX_WAIT: Span = Span::SECOND;
 
 fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
     let unknown = |cause: io::Error| Error::UnknownHost {
@@ -100,9 +93,14 @@ impl Socket {
             })
         };
         let socket: Self = bind().map_err(|cause| Error::CannotListen { address, cause })?;
-        // The first request turns the timestamps on.
-        socket.waited();
+        stamps::turn_on(&socket.inner, false);
         Ok(socket)
+    }
+
+    /// For [`Self::send_timed`].
+    pub fn with_departures(self) -> Self {
+        stamps::turn_on(&self.inner, true);
+        self
     }
 
     /// Asks for room for a burst of this many bytes. The system may grant less.
@@ -113,6 +111,14 @@ impl Socket {
     /// A failure is a lost datagram, which the protocol bears.
     pub fn send(&self, datagram: &[u8], to: SocketAddr) {
         let _ = self.inner.send_to(datagram, to);
+    }
+
+    /// Like [`Self::send`], and says when it left if the kernel knows that at once.
+    pub fn send_timed(&self, datagram: &[u8], to: SocketAddr) -> Option<LocalTime> {
+        let before = monotonic::now();
+        self.send(datagram, to);
+        let mut departures = std::iter::from_fn(|| stamps::take_departure(&self.inner));
+        departures.find_map(|left| left.filter(|&left| left >= before))
     }
 
     /// Like [`Self::send`], but waits a while if the network is slower than a burst.
@@ -146,7 +152,13 @@ impl Socket {
     /// A socket's own timeout counts in the kernel's ticks, of up to 10 ms.
     fn wait(&self, wanted: PollFlags, timeout: Span) -> bool {
         let timeout = Timespec::try_from(timeout.to_duration()).ok();
-        poll(&mut [PollFd::new(&self.inner, wanted)], timeout.as_ref()) == Ok(1)
+        let mut polled = [PollFd::new(&self.inner, wanted)];
+        let is_ready = poll(&mut polled, timeout.as_ref()) == Ok(1);
+        // Notes of departures that nobody took would end every wait.
+        while polled[0].revents().contains(PollFlags::ERR)
+            && stamps::take_departure(&self.inner).is_some()
+        {}
+        is_ready
     }
 
     pub fn receive(&self, timeout: Span) -> Option<Datagram> {
@@ -164,32 +176,11 @@ impl Socket {
     fn take(&self) -> Option<Datagram> {
         // One byte more shows a datagram that is too long.
         let mut buffer = [0; MAX_DATAGRAM + 1];
-        let (length, from) = self.inner.recv_from(&mut buffer).ok()?;
-        let arrived = self
-            .waited()
-            .map_or_else(monotonic::now, |waited| monotonic::now() - waited);
+        let received = stamps::receive(&self.inner, &mut buffer)?;
         Some(Datagram {
-            bytes: buffer[..length].to_vec(),
-            from,
-            arrived,
+            bytes: buffer[..received.length].to_vec(),
+            from: received.from,
+            arrived: received.arrived.unwrap_or_else(monotonic::now),
         })
-    }
-
-    /// The time since the last datagram reached the kernel. Waking this thread can take far longer
-    /// than the network does.
-    fn waited(&self) -> Option<Span> {
-        let mut stamp: [libc::c_long; 2] = [0; 2];
-        // SAFETY: this request writes seconds and nanoseconds as two longs.
-        let failed = unsafe {
-            libc::ioctl(
-                self.inner.as_raw_fd(),
-                SIOCGSTAMPNS as _,
-                stamp.as_mut_ptr(),
-            )
-        } != 0;
-        let stamp = SystemTime::UNIX_EPOCH
-            + Duration::new(stamp[0].try_into().ok()?, stamp[1].try_into().ok()?);
-        Some(Span::from_seconds(stamp.elapsed().ok()?.as_secs_f64()))
-            .filter(|&waited| !failed && waited < MAX_WAIT)
     }
 }
