@@ -59,6 +59,17 @@ pub fn sweep(rate: u32, from_hertz: f64, to_hertz: f64, length: f64) -> Vec<f32>
     })
 }
 
+/// The same, and it falls silent where the rate cannot hold it.
+pub fn sweep_within_rate(rate: u32, from_hertz: f64, to_hertz: f64, length: f64) -> Vec<f32> {
+    let mut wave = sweep(rate, from_hertz, to_hertz, length);
+    let frames = wave.len() as f64;
+    for (n, sample) in wave.iter_mut().enumerate() {
+        let hertz = from_hertz + (to_hertz - from_hertz) * n as f64 / frames;
+        *sample *= smooth_step((0.45 - hertz / f64::from(rate)) / 0.05) as f32;
+    }
+    wave
+}
+
 /// Adds `wave` to `track`. It starts at sample `start` and lasts `stretch` times its own length.
 pub fn place(track: &mut [f32], wave: &[f32], start: f64, stretch: f64) {
     place_scaled(track, wave, start, stretch, 1.0);

@@ -5,6 +5,7 @@
 
 use realfft::num_complex::Complex32;
 
+use super::paths::Band;
 use super::transfer::Transfer;
 use super::{Arrival, lobe, response};
 use crate::dsp::fft::{self, Planner};
@@ -58,9 +59,13 @@ impl Fit {
 
 /// The shift at which two hearings are most alike, with a negative height if one is inverted.
 #[derive(Clone, Copy)]
-struct Best {
-    lobe: Vertex,
+pub struct Best {
+    pub lobe: Vertex,
     sign_is_clear: bool,
+    /// The hearing's size against the other's.
+    pub gain: f64,
+    /// Samples by which noise may have moved it.
+    pub uncertainty: f64,
 }
 
 #[derive(Default)]
@@ -76,7 +81,9 @@ pub struct Average {
 impl Average {
     /// `None` if the hearing is unlike the ones before, and is left out.
     pub fn add(&mut self, mut hearing: Transfer, planner: &mut Planner) -> Option<Fit> {
-        let best = self.sum().and_then(|sum| best_fit(&hearing, &sum, planner));
+        let best = self
+            .sum()
+            .and_then(|sum| best_fit(&hearing, &sum, BEST_FIT, planner));
         if best.is_none() {
             self.misfits += 1;
             if self.hearings > 1 && self.misfits <= MAX_MISFITS {
@@ -91,7 +98,7 @@ impl Average {
         let sign = best.map_or(1.0, |best| best.lobe.height.signum());
         hearing.advance(shift, sign);
         match self.halves.get_mut(self.hearings % 2) {
-            Some(half) => absorb(half, FORGETTING * FORGETTING, &hearing),
+            Some(half) => half.absorb(FORGETTING * FORGETTING, &hearing),
             None => self.halves.push(hearing),
         }
         self.hearings += 1;
@@ -108,11 +115,7 @@ impl Average {
     }
 
     fn sum(&self) -> Option<Transfer> {
-        let mut sum = self.halves.first()?.clone();
-        for half in &self.halves[1..] {
-            absorb(&mut sum, 1.0, half);
-        }
-        Some(sum)
+        Transfer::sum(self.halves.iter())
     }
 
     /// The first arrivals in the sum, at the lags of the hearing that gave `fit`.
@@ -141,12 +144,13 @@ impl Average {
     }
 }
 
-fn absorb(sum: &mut Transfer, kept: f32, other: &Transfer) {
-    std::iter::zip(&mut sum.cross, &other.cross).for_each(|(sum, new)| *sum = *sum * kept + new);
-    std::iter::zip(&mut sum.weight, &other.weight).for_each(|(sum, new)| *sum = *sum * kept + new);
-}
-
-fn best_fit(hearing: &Transfer, sum: &Transfer, planner: &mut Planner) -> Option<Best> {
+/// `None` unless `hearing` fits `sum` at one shift `margin` times better than at any other.
+pub fn best_fit(
+    hearing: &Transfer,
+    sum: &Transfer,
+    margin: f32,
+    planner: &mut Planner,
+) -> Option<Best> {
     let size = Transfer::size(sum.rate);
     let bins: Vec<Complex32> = (0..sum.cross.len())
         .map(|k| {
@@ -163,20 +167,25 @@ fn best_fit(hearing: &Transfer, sum: &Transfer, planner: &mut Planner) -> Option
     let after = dsp::highest(envelope.get(lag + width..)?);
     let deviation = response::noise_deviation(&envelope);
     let height = real[lag].abs();
-    (height > BEST_FIT * before.max(after) && f64::from(height) > FIT_SIGMAS * deviation).then(
-        || {
-            let mut start = Vertex::near(&real, lag);
-            start.position -= reach as f64;
-            let shortest_period = size as f64 / bins.len() as f64;
-            let lobe = lobe::climb(&bins, size, start, shortest_period);
-            let opposite = real[lag.saturating_sub(width)..lag + width].iter();
-            let rival = opposite
-                .map(|x| -x * real[lag].signum())
-                .fold(0.0, f32::max);
-            Best {
-                lobe,
-                sign_is_clear: lobe.height.abs() - f64::from(rival) > SIGN_SIGMAS * deviation,
-            }
-        },
-    )
+    (height > margin * before.max(after) && f64::from(height) > FIT_SIGMAS * deviation).then(|| {
+        let mut start = Vertex::near(&real, lag);
+        start.position -= reach as f64;
+        let shortest_period = size as f64 / bins.len() as f64;
+        let lobe = lobe::climb(&bins, size, start, shortest_period);
+        let opposite = real[lag.saturating_sub(width)..lag + width].iter();
+        let rival = opposite
+            .map(|x| -x * real[lag].signum())
+            .fold(0.0, f32::max);
+        let same = |k: usize| {
+            let share =
+                hearing.weight[k] / (hearing.weight[k] + sum.weight[k]).max(f32::MIN_POSITIVE);
+            f64::from(share * sum.cross[k].norm_sqr() / sum.weight[k].max(f32::MIN_POSITIVE))
+        };
+        Best {
+            lobe,
+            gain: lobe.height / (0..bins.len()).map(same).sum::<f64>(),
+            uncertainty: deviation / lobe.height.abs() / Band::of(&bins, size).middle,
+            sign_is_clear: lobe.height.abs() - f64::from(rival) > SIGN_SIGMAS * deviation,
+        }
+    })
 }

@@ -5,6 +5,7 @@
 //! cross spectrum then places that one to a small fraction of a sample.
 
 pub mod average;
+pub mod change;
 mod correlation;
 mod filter;
 mod lobe;

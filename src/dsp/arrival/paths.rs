@@ -36,7 +36,7 @@ pub struct Paths {
 
 /// Where a spectrum lies, in radians a sample.
 pub(super) struct Band {
-    middle: f64,
+    pub middle: f64,
     variance: f64,
 }
 

@@ -79,6 +79,34 @@ impl Transfer {
         }
     }
 
+    /// Adds `other` to the share `kept` of this.
+    pub fn absorb(&mut self, kept: f32, other: &Self) {
+        std::iter::zip(&mut self.cross, &other.cross)
+            .for_each(|(sum, new)| *sum = *sum * kept + new);
+        std::iter::zip(&mut self.weight, &other.weight)
+            .for_each(|(sum, new)| *sum = *sum * kept + new);
+    }
+
+    /// Lets the bass count for less, which a room's modes and other speakers fill.
+    pub fn fade_bass(&mut self) {
+        let bass = self.bins_in(BASS_HERTZ);
+        for (k, (cross, weight)) in std::iter::zip(&mut self.cross, &mut self.weight)
+            .take(bass as usize)
+            .enumerate()
+        {
+            let share = smooth_step(k as f64 / bass) as f32;
+            *cross *= share;
+            *weight *= share;
+        }
+    }
+
+    /// `None` if there are none.
+    pub fn sum<'a>(mut parts: impl Iterator<Item = &'a Self>) -> Option<Self> {
+        let mut sum = parts.next()?.clone();
+        parts.for_each(|part| sum.absorb(1.0, part));
+        Some(sum)
+    }
+
     /// Makes every path `samples` earlier, and multiplies it by `sign`.
     pub fn advance(&mut self, samples: f64, sign: f64) {
         let turn = Complex64::cis(TAU * samples / Self::size(self.rate) as f64);
@@ -110,7 +138,7 @@ impl Transfer {
         powers.iter().map(above).sum()
     }
 
-    fn bins_in(&self, hertz: f64) -> f64 {
+    pub(super) fn bins_in(&self, hertz: f64) -> f64 {
         hertz * Self::size(self.rate) as f64 / f64::from(self.rate)
     }
 

@@ -48,14 +48,7 @@ impl Follower {
             self.slope = None;
             return Vec::new();
         }
-        let mut transfer = Transfer {
-            rate: played.rate,
-            from_music: true,
-            cross: (products.sum(slope).iter())
-                .flat_map(|group| (0..GROUP).map(|bin| group.bin(bin)))
-                .collect(),
-            weight: products.weight,
-        };
+        let mut transfer = products.into_transfer(slope);
         let paths = transfer.paths(planner);
         let Some(top) = paths.strongest() else {
             self.slope = None;
@@ -90,6 +83,23 @@ impl Follower {
         self.slope = is_trusted.then_some(slope);
         arrivals
     }
+}
+
+/// The way from `played` to `heard` in the middle of the piece. If they `may_drift` against each
+/// other, that is measured and taken out first.
+pub fn transfer(
+    played: &Played,
+    heard: &[f32],
+    may_drift: bool,
+    planner: &mut Planner,
+) -> Transfer {
+    let products = Products::new(played, heard, planner);
+    let slope = if may_drift {
+        products.best_slope(None)
+    } else {
+        0.0
+    };
+    products.into_transfer(slope)
 }
 
 /// The whitened cross spectrum of each frame.
@@ -142,6 +152,17 @@ impl<'a> Products<'a> {
             group::add_turned(&mut sums, groups, cycles, frame.time, &frame.times);
         }
         sums
+    }
+
+    fn into_transfer(self, slope: f64) -> Transfer {
+        Transfer {
+            rate: self.played.rate,
+            from_music: true,
+            cross: (self.sum(slope).iter())
+                .flat_map(|group| (0..GROUP).map(|bin| group.bin(bin)))
+                .collect(),
+            weight: self.weight,
+        }
     }
 
     /// How well the frames agree at `slope`.

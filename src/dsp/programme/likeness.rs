@@ -185,12 +185,15 @@ impl Likeness {
 
     /// The one delay that fits, in thin samples. `own` is the pieces' likeness to their own recording.
     pub fn delay(&self, own: &Self) -> Result<i64, Doubt> {
+        self.delay_given(&own.above_chance().0)
+    }
+
+    fn delay_given(&self, own: &[f32]) -> Result<i64, Doubt> {
         let (cells, luck) = self.above_chance();
         let top = dsp::highest(&cells);
         let best = cells.iter().position(|&cell| cell == top);
         let best = best.filter(|_| top > 1.5 * luck).ok_or(Doubt::Faint)?;
-        let (own, _) = own.above_chance();
-        let own_top = dsp::highest(&own);
+        let own_top = dsp::highest(own);
         // A beat that comes again fits too, but only as well as it does in the programme itself.
         // If it fits better, the best delay is such a repeat and the true one is out of reach.
         let expected = |cell: usize| {
@@ -211,6 +214,13 @@ impl Likeness {
             });
         }
         Ok((best as i64 + 1 - cells.len() as i64 / 2) * CELL as i64)
+    }
+
+    /// The delay that fits far better than any other, if nothing is known of the programme's repeats.
+    pub fn clear_delay(&self) -> Option<i64> {
+        let cells = vec![1.0; 2 * self.cells.len()];
+        // Where every repeat is expected, only a rival that is nearly as good counts.
+        self.delay_given(&cells).ok()
     }
 
     /// Whether `delay` may be only a repeat of the true one, which lay outside the recording. `own` is

@@ -208,3 +208,16 @@ impl Locator {
             .collect()
     }
 }
+
+/// The sample of `all` at which `piece` starts, to within 10 ms, if it is there just once.
+pub fn find(piece: &[f32], all: &[f32], rate: u32, planner: &mut Planner) -> Option<usize> {
+    let thinner = Thinner::new(rate);
+    let [piece, mut all] = [piece, all].map(|samples| Vec::from_iter(thinner.thin(samples)));
+    let reach = Piece::reach(all.len().checked_sub(piece.len())? / 2);
+    let known = 0..all.len().min(piece.len() + 2 * reach);
+    all.resize(piece.len() + 2 * reach, 0.0);
+    let whole = 0..piece.len();
+    let likeness = Piece::new(piece, whole, reach, planner).seek(all, known, planner);
+    let delay = Likeness::sum([&likeness]).clear_delay()?;
+    Some(usize::try_from(reach as i64 + delay).ok()? * thinner.factor)
+}

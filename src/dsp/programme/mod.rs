@@ -11,7 +11,7 @@ mod locator;
 mod played;
 mod thinner;
 
-pub use self::follower::Follower;
+pub use self::follower::{Follower, transfer};
 pub use self::likeness::Doubt;
-pub use self::locator::Locator;
+pub use self::locator::{Locator, find};
 pub use self::played::Played;
