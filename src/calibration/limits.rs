@@ -17,6 +17,11 @@ pub fn is_span(span: Span) -> bool {
     (Span::ZERO..=MAX_SPAN).contains(&span)
 }
 
+/// The same, of either sign.
+pub fn is_offset(span: Span) -> bool {
+    (-MAX_SPAN..=MAX_SPAN).contains(&span)
+}
+
 /// Names appear in lists of distances and on terminals, so some characters are kept out.
 pub fn is_valid_name(name: &str) -> bool {
     (1..=MAX_NAME).contains(&name.len())
