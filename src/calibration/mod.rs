@@ -8,4 +8,5 @@ pub mod plan;
 pub mod report;
 pub mod rounds;
 pub mod solver;
+pub mod walk;
 pub mod watcher;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::limits::{MAX_DEVICES, is_time};
-use crate::dsp::{signal, smooth_step};
+use crate::dsp::signal;
 use crate::timing::{GroupTime, Span};
 
 pub const BLINK_LENGTH: Span = Span::from_millis(300);
@@ -15,13 +15,7 @@ const LONGEST_ROUND: Span = Span::from_secs(600);
 /// The blink at a sampling rate. A low rate leaves out the end that it cannot hold.
 pub fn blink_wave(rate: u32) -> Vec<f32> {
     let (from, to) = BLINK_HERTZ;
-    let mut wave = signal::sweep(rate, from, to, BLINK_LENGTH.seconds());
-    let length = wave.len() as f64;
-    for (n, sample) in wave.iter_mut().enumerate() {
-        let cycles_a_sample = (from + (to - from) * n as f64 / length) / f64::from(rate);
-        *sample *= smooth_step((0.45 - cycles_a_sample) / 0.05) as f32;
-    }
-    wave
+    signal::sweep_within_rate(rate, from, to, BLINK_LENGTH.seconds())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
