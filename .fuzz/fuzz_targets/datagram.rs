@@ -13,7 +13,7 @@ use gstaudiosync::timing::Span;
 fn receive(envelope: Envelope) {
     let key = Key::default();
     if let Message::Orders(orders) = &envelope.message {
-        orders.part.iter().for_each(|part| Aim::default().follow(&part.plan));
+        orders.part.iter().for_each(|part| Aim::default().follow(&part.plan, part.number));
     }
     let settings = Settings { group_size: 1, ..Settings::default() };
     let mut coordinator = Coordinator::new(settings, key.clone(), envelope.header.receiver, None);

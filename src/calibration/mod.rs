@@ -1,4 +1,5 @@
-//! Measures how late each speaker of a group is, from blinks that the microphones hear.
+//! Measures how late each speaker of a group is: from blinks that the microphones hear, from the
+//! music itself, or from a recording that the user has made.
 
 pub mod capture;
 pub mod limits;
@@ -6,6 +7,7 @@ pub mod listening;
 pub mod outcome;
 pub mod plan;
 pub mod report;
+pub mod round;
 pub mod rounds;
 pub mod solver;
 pub mod walk;

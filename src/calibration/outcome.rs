@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::limits::{is_span, is_valid_name};
-use crate::dsp::stats;
 use crate::timing::Span;
 
 const MAX_METRES: f64 = 100.0;
@@ -80,9 +79,11 @@ pub struct Neighbour {
     pub metres: f32,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Verdict {
     pub name: String,
+    /// Speakers with the same number were measured against each other.
+    pub set: Option<u32>,
     /// `None` if it could not be placed.
     pub correction: Option<Correction>,
     /// Why not.
@@ -100,13 +101,24 @@ impl Verdict {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// What one device's microphone heard in a calibration.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Earshot {
+    pub name: String,
+    /// The other speakers.
+    pub hears: Vec<String>,
+    /// As in its report.
+    pub own_lag: Option<Span>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     pub goal: Goal,
     /// One for each speaker.
     pub speakers: Vec<Verdict>,
     /// As measured.
     pub distances: Vec<Distance>,
+    pub microphones: Vec<Earshot>,
 }
 
 impl Outcome {
@@ -115,43 +127,5 @@ impl Outcome {
             .iter()
             .find(|verdict| verdict.name == name)?
             .correction
-    }
-
-    /// Gives speakers that were not placed their corrections from `before`, and moves the others
-    /// so that those still fit.
-    pub fn carry_over(&mut self, before: &Self) {
-        let moved = |verdict: &Verdict| {
-            Some((before.correction(&verdict.name)?.delay - verdict.correction?.delay).seconds())
-        };
-        let shift = stats::median(&mut self.speakers.iter().filter_map(moved).collect::<Vec<_>>())
-            .map_or(Span::ZERO, Span::from_seconds);
-        for verdict in &mut self.speakers {
-            let shifted = verdict.correction.map(|new| Correction {
-                delay: new.delay + shift,
-                ..new
-            });
-            verdict.correction = shifted.or(before.correction(&verdict.name));
-        }
-        let least = self
-            .speakers
-            .iter()
-            .filter_map(|verdict| Some(verdict.correction?.delay))
-            .min()
-            .unwrap_or_default();
-        self.speakers
-            .iter_mut()
-            .flat_map(|verdict| &mut verdict.correction)
-            .for_each(|correction| correction.delay -= least);
-    }
-
-    pub fn nearest(&self, name: &str) -> Option<Neighbour> {
-        let from_here = self.distances.iter().filter_map(|distance| {
-            let own = distance.between.iter().position(|end| end == name)?;
-            Some(Neighbour {
-                name: distance.between[1 - own].clone(),
-                metres: distance.metres as f32,
-            })
-        });
-        from_here.min_by(|a, b| a.metres.total_cmp(&b.metres))
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::limits::{MAX_DEVICES, is_span};
+use super::limits::{MAX_DEVICES, is_offset, is_span};
 use crate::timing::Span;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -10,6 +10,10 @@ pub struct Report {
     pub round: u32,
     /// One for each blink of the plan.
     pub blinks: Vec<Option<Interval>>,
+    /// From playing a blink until it had arrived from the device's own microphone, roughly. Absent
+    /// unless that blink was by far the loudest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_lag: Option<Span>,
 }
 
 /// It is sent as a pair, since the names of its fields would fill a datagram.
@@ -37,6 +41,8 @@ impl From<Interval> for (u8, Span) {
 impl Report {
     pub fn is_sane(&self) -> bool {
         let mut heard = self.blinks.iter().flatten();
-        self.blinks.len() <= 2 * MAX_DEVICES && heard.all(|blink| is_span(blink.since_first))
+        self.blinks.len() <= 2 * MAX_DEVICES
+            && heard.all(|blink| is_span(blink.since_first))
+            && self.own_lag.is_none_or(is_offset)
     }
 }

@@ -52,10 +52,14 @@ pub struct Observation {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Latency {
-    /// Against one of the speakers.
+    /// The first of the speakers that it is tied to. Latencies of different sets cannot be compared.
+    pub set: usize,
+    /// Against that one.
     pub seconds: f64,
+    /// What the scatter of the observations leaves open.
     pub uncertainty: f64,
-    pub includes_flight: bool,
+    /// What unknown flights leave open, if the data do not settle them.
+    pub flight: Option<f64>,
     /// Whether some microphone heard it twice, and alike.
     pub repeated: bool,
 }
@@ -66,37 +70,36 @@ pub struct Solution {
     pub latencies: BTreeMap<usize, Latency>,
     /// Seconds, for the pairs where the data settle it.
     pub flights: BTreeMap<Pair, f64>,
+    /// Whether some observations did not fit, and were left out.
+    pub has_misfits: bool,
 }
 
 /// `known` gives the seconds of flight that need no solving.
 pub fn solve(observations: &[Observation], known: &dyn Fn(Pair) -> Option<f64>) -> Solution {
-    let mut kept = largest_group(observations);
-    // Leaving out a speaker or an observation can split the group, and then the fit is made anew.
-    loop {
-        let Some(fit) = Fit::new(&kept, known) else {
-            return Solution::default();
+    let mut whole = Solution::default();
+    let mut open = sets(observations);
+    while let Some(set) = open.pop() {
+        let Some(fit) = Fit::new(&set, known) else {
+            continue;
         };
-        let limit = (WRONG_SIGMAS * fit.noise).max(LEAST_WRONG);
-        let mut votes = BTreeMap::new();
-        for (observation, residual) in std::iter::zip(&kept, &fit.residuals) {
-            *votes.entry(observation.speaker).or_insert(0) +=
-                if residual.abs() < limit { 1 } else { -1 };
+        let right = fit.right_ones(&set);
+        if right.len() < set.len() {
+            // Leaving out a speaker or an observation can split the set.
+            open.extend(sets(&right));
+            whole.has_misfits = true;
+            continue;
         }
-        let right: Vec<Observation> = std::iter::zip(&kept, &fit.residuals)
-            .filter(|(observation, residual)| {
-                residual.abs() < limit && votes[&observation.speaker] > 0
-            })
-            .map(|(observation, _)| *observation)
-            .collect();
-        if right.len() == kept.len() {
-            return fit.solution(&kept);
-        }
-        kept = largest_group(&right);
+        let Solution {
+            latencies, flights, ..
+        } = fit.solution(&set);
+        whole.latencies.extend(latencies);
+        whole.flights.extend(flights);
     }
+    whole
 }
 
-/// The observations of the most speakers that are tied together by being heard in one take.
-fn largest_group(observations: &[Observation]) -> Vec<Observation> {
+/// The observations of each set of speakers that are tied together by being heard in one take.
+fn sets(observations: &[Observation]) -> Vec<Vec<Observation>> {
     let mut takes: BTreeMap<_, BTreeSet<usize>> = BTreeMap::new();
     for observation in observations {
         takes
@@ -112,14 +115,14 @@ fn largest_group(observations: &[Observation]) -> Vec<Observation> {
         speakers.extend(touching.into_iter().flatten());
         groups.push(speakers);
     }
-    let largest = groups
-        .into_iter()
-        .max_by_key(|group| (group.len(), std::cmp::Reverse(group.first().copied())));
-    let largest = largest.filter(|group| group.len() >= 2).unwrap_or_default();
-    observations
+    let of = |group: &BTreeSet<usize>| {
+        let own = observations.iter().filter(|o| group.contains(&o.speaker));
+        own.copied().collect()
+    };
+    groups
         .iter()
-        .filter(|observation| largest.contains(&observation.speaker))
-        .copied()
+        .filter(|group| group.len() >= 2)
+        .map(of)
         .collect()
 }
 
@@ -263,6 +266,22 @@ impl Fit {
         })
     }
 
+    /// Those that fit, of the speakers whose observations mostly do.
+    fn right_ones(&self, observations: &[Observation]) -> Vec<Observation> {
+        let limit = (WRONG_SIGMAS * self.noise).max(LEAST_WRONG);
+        let mut votes = BTreeMap::new();
+        for (observation, residual) in std::iter::zip(observations, &self.residuals) {
+            *votes.entry(observation.speaker).or_insert(0) +=
+                if residual.abs() < limit { 1 } else { -1 };
+        }
+        std::iter::zip(observations, &self.residuals)
+            .filter(|(observation, residual)| {
+                residual.abs() < limit && votes[&observation.speaker] > 0
+            })
+            .map(|(observation, _)| *observation)
+            .collect()
+    }
+
     /// The deviation of a sum of unknowns: from the observations, and from unknown flights.
     ///
     /// With `own`, the sum is that flight's coupling, and the deviations are the flight's.
@@ -326,14 +345,14 @@ impl Fit {
                 .map(|o| (o.microphone, o.take))
                 .collect();
             takes.sort_unstable();
+            let flight_to = |other: usize| Some(apart(index, other)?.1);
+            let flight =
+                flight_to(anchor).or_else(|| (0..count).filter_map(flight_to).reduce(f64::min));
             let latency = Latency {
+                set: self.speakers[0],
                 seconds: self.unknowns[index],
                 uncertainty: stats::quantile(&mut deviations, 0.25).unwrap_or(0.0),
-                includes_flight: if index == anchor {
-                    ties(anchor) == 0
-                } else {
-                    !is_clean(index, anchor)
-                },
+                flight: flight.filter(|&flight| flight >= UNSEPARATED),
                 repeated: takes.windows(2).any(|two| two[0] == two[1]),
             };
             (speaker, latency)
@@ -341,6 +360,7 @@ impl Fit {
         Solution {
             latencies: self.speakers.iter().enumerate().map(latency).collect(),
             flights,
+            has_misfits: false,
         }
     }
 }

@@ -1,14 +1,14 @@
 //! Listens to a round through a microphone, and reports the intervals between its blinks.
 //!
-//! Intervals are counted in the microphone's frames. Capture timestamps are not used at all: the
-//! times at which audio arrived say well enough where to look.
+//! Intervals are counted in the microphone's frames. The times at which audio arrived say only where to look.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::capture::Capture;
 use super::plan::{BLINK_LENGTH, Blink, Kind, Plan, blink_wave};
 use super::report::{Interval, Report};
-use crate::dsp::arrival::{Detector, Stretch, Template};
+use crate::dsp::arrival::{Arrival, Detector, Stretch, Template};
 use crate::dsp::fft::Planner;
 use crate::dsp::stats;
 use crate::timing::{GroupTime, Span};
@@ -17,8 +17,8 @@ use crate::timing::{GroupTime, Span};
 const EARLY: Span = Span::from_millis(120);
 /// How far from where it is expected a blink of a fine round is looked for.
 const FINE_REACH: Span = Span::from_millis(200);
-/// How much audio is kept: the longest window, and some for a plan that comes late.
-const MEMORY: Span = Span::from_secs(5);
+/// A device's own blink is this many times any other's, if its microphone is beside its speaker.
+const LOUDEST: f64 = 2.0;
 
 /// A blink as a microphone heard it.
 #[derive(Clone, Copy, Debug)]
@@ -28,12 +28,16 @@ pub struct Heard {
     pub seconds: f64,
     /// By the group's clock, roughly.
     pub time: GroupTime,
+    /// The size of its direct sound.
+    pub level: f64,
 }
 
 /// Where to listen for each blink of a round, and what was heard.
 #[derive(Default)]
 pub struct Aim {
     round: Option<u32>,
+    /// The device's number in that round.
+    own: u8,
     blinks: Vec<(Blink, Range<GroupTime>)>,
     heard: Vec<Option<Heard>>,
     /// For each speaker, from playing a blink to hearing it.
@@ -42,10 +46,11 @@ pub struct Aim {
 
 impl Aim {
     /// Turns to `plan`, unless that is the one in hand.
-    pub fn follow(&mut self, plan: &Plan) {
+    pub fn follow(&mut self, plan: &Plan, own: u8) {
         if self.round.replace(plan.round) == Some(plan.round) {
             return;
         }
+        self.own = own;
         if plan.kind != Kind::Fine {
             self.lags.clear();
         }
@@ -92,7 +97,20 @@ impl Aim {
         Some(Report {
             round,
             blinks: self.heard.iter().map(interval).collect(),
+            own_lag: self.own_lag(),
         })
+    }
+
+    fn own_lag(&self) -> Option<Span> {
+        let heard = std::iter::zip(&self.blinks, &self.heard)
+            .filter_map(|((blink, _), heard)| Some((blink, (*heard)?)));
+        let (own, others): (Vec<_>, Vec<_>) =
+            heard.partition(|(blink, _)| blink.speaker == self.own);
+        let (blink, last) = own.last()?;
+        (others
+            .iter()
+            .all(|(_, other)| last.level > LOUDEST * other.level))
+        .then_some(last.time - blink.time)
     }
 }
 
@@ -118,107 +136,51 @@ impl Ear {
         }
     }
 
-    /// The frame at which it starts. `None` if it is absent or in doubt.
-    pub fn find(&mut self, samples: Vec<f32>) -> Option<f64> {
-        let usable = samples.iter().all(|sample| sample.is_finite());
+    /// `None` if it is absent or in doubt.
+    pub fn find(&mut self, samples: Vec<f32>) -> Option<Arrival> {
         let middle = samples.len().saturating_sub(self.detector.length()) / 2;
         let stretch = Stretch { start: 0, samples };
-        let arrivals = usable.then(|| {
-            self.detector
-                .arrivals(vec![stretch], 0.0, middle as i64, &mut self.planner)
-        })?;
-        Some(arrivals.first()?.position)
+        let arrivals =
+            (self.detector).arrivals(vec![stretch], 0.0, middle as i64, &mut self.planner);
+        arrivals.first().copied()
     }
 }
 
 pub struct Watcher {
-    rate: f64,
     ear: Ear,
     aim: Aim,
-    take: u8,
-    samples: VecDeque<f32>,
-    /// Frames in this take.
-    frames: u64,
-    /// For each recent buffer, its end and the time that frame zero would have by it.
-    origins: VecDeque<(u64, GroupTime)>,
 }
 
 impl Watcher {
     pub fn new(rate: u32) -> Self {
         Self {
-            rate: rate.into(),
             ear: Ear::new(blink_wave(rate), rate),
             aim: Aim::default(),
-            take: 0,
-            samples: VecDeque::new(),
-            frames: 0,
-            origins: VecDeque::new(),
         }
     }
 
-    /// Audio was lost, so frames before and after cannot be counted together.
-    pub fn interrupt(&mut self) {
-        self.take = self.take.wrapping_add(1);
-        self.frames = 0;
-        self.samples.clear();
-        self.origins.clear();
-    }
-
-    /// Takes in audio that arrived at `now`. Returns the report when that completes `plan`.
-    pub fn hear(
-        &mut self,
-        samples: impl Iterator<Item = f32>,
-        now: GroupTime,
-        plan: Option<&Plan>,
-    ) -> Option<Report> {
-        let held = self.samples.len();
-        self.samples.extend(samples);
-        self.frames += (self.samples.len() - held) as u64;
-        self.origins.push_back((
-            self.frames,
-            now - Span::from_seconds(self.frames as f64 / self.rate),
-        ));
-        let report = plan.and_then(|plan| self.listen(plan));
-
-        self.samples.drain(
-            ..self
-                .samples
-                .len()
-                .saturating_sub((MEMORY.seconds() * self.rate) as usize),
-        );
-        let recent = self.frames.saturating_sub(self.rate as u64);
-        self.origins.retain(|&(end, _)| end > recent);
-        report
-    }
-
-    fn listen(&mut self, plan: &Plan) -> Option<Report> {
-        self.aim.follow(plan);
-        // A buffer can come late but never early, so the earliest tells the most.
-        let origin = self.origins.iter().map(|&(_, origin)| origin).min()?;
-        let frame = |time: GroupTime| ((time - origin).seconds() * self.rate) as i64;
-        let oldest = self.frames as i64 - self.samples.len() as i64;
+    /// Returns the report when `capture` completes `plan`, in which this device has the number `own`.
+    pub fn watch(&mut self, capture: &Capture, plan: &Plan, own: u8) -> Option<Report> {
+        self.aim.follow(plan, own);
+        let origin = capture.origin()?;
+        let frame = |time: GroupTime| (time - origin).frames(capture.rate);
         while let Some(window) = self.aim.next_window() {
-            let first = frame(window.start);
-            let end = frame(window.end + BLINK_LENGTH);
-            if end > self.frames as i64 {
+            let frames = frame(window.start)..frame(window.end + BLINK_LENGTH);
+            if frames.end > capture.frames {
                 break;
             }
+            let heard = |arrival: Arrival| {
+                let seconds = (frames.start as f64 + arrival.position) / f64::from(capture.rate);
+                Heard {
+                    take: capture.take,
+                    seconds,
+                    time: origin + Span::from_seconds(seconds),
+                    level: arrival.gain.abs(),
+                }
+            };
             // With the start of the window missing, an echo could pass for the first arrival.
-            let piece = (first >= oldest).then(|| {
-                self.samples
-                    .range((first - oldest) as usize..(end - oldest) as usize)
-            });
-            let heard = piece
-                .and_then(|piece| self.ear.find(piece.copied().collect()))
-                .map(|position| {
-                    let seconds = (first as f64 + position) / self.rate;
-                    Heard {
-                        take: self.take,
-                        seconds,
-                        time: origin + Span::from_seconds(seconds),
-                    }
-                });
-            if let Some(report) = self.aim.note(heard) {
+            let arrival = (capture.read(frames.clone())).and_then(|piece| self.ear.find(piece));
+            if let Some(report) = self.aim.note(arrival.map(heard)) {
                 return Some(report);
             }
         }

@@ -1,70 +1,34 @@
 //! Keeps the group's time, its start, its members and their corrections.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use super::calibrator::{Calibrator, SETTLING};
+pub use super::event::Event;
 use super::gate::Gate;
+use super::job::Group;
 use super::member::Member;
-use super::messages::{Entry, Message, Orders, Part, Refusal, Roster, Status};
-use super::music::{Flow, Offer, Subscription};
+use super::members::{Heard, Members};
+use super::messages::{Message, Orders, Refusal, Roster, Status, Walk};
+use super::music::{Flow, Offer};
+use super::records::Records;
+pub use super::settings::Settings;
 use super::start::Start;
 use super::wire::{Envelope, Header, Key, Rejection, Version};
-use crate::calibration::limits::MAX_DEVICES;
-use crate::calibration::outcome::{Correction, Goal, Outcome, Verdict};
-use crate::calibration::plan::Kind;
-use crate::calibration::rounds::{Calibration, Measured, Participant, Progress};
+use super::wish::{Answer, Wish};
+use super::{doubts, granting, roster};
+use crate::calibration::outcome::Outcome;
+use crate::calibration::walk::call;
 use crate::timing::{GroupTime, Span};
 
-/// Once a member has been silent this long, another run may have its name.
-const NAME_HELD: Span = Span::from_millis(800);
-/// A calibration waits this long after the last arrival, so that its clock and card have settled.
-const SETTLING: Span = Span::from_millis(500);
-/// A round trip may differ from the measured one by this, and by a part of it.
-const PATH_SLACK: Span = Span::from_micros(200);
-const PATH_PARTS: i64 = 20;
-const ROSTER_PAGE: usize = 8;
+/// A round trip that has changed by more than this, and by more than half, is by another path.
+const PATH_SLACK: Span = Span::from_millis(2);
 
-#[derive(Clone, Debug, Default)]
-pub struct Settings {
-    /// The name of the coordinator's own device.
-    pub host: String,
-    /// Zero to calibrate only on request.
-    pub group_size: usize,
-    pub goal: Goal,
-    pub level: f32,
-    pub live_latency: Span,
-    pub shared_clock: bool,
-    pub info: String,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Event {
-    /// Also when its address or `info` has changed.
-    Joined {
-        name: String,
-        address: SocketAddr,
-        info: String,
-    },
-    /// Also when its address has changed.
-    Subscribed {
-        name: String,
-        address: SocketAddr,
-        subscription: Subscription,
-    },
-    Left {
-        name: String,
-    },
-    /// With the speakers that are measured again because their latency did not hold.
-    Round {
-        kind: Kind,
-        unsteady: Vec<String>,
-    },
-    /// A round has ended.
-    Measured(Vec<Measured>),
-    Calibrated(Outcome),
-    /// The saved corrections hold for everyone, so there is no calibration.
-    Restored(Outcome),
-    Warning(String),
+/// How soon the records should be on the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Saving {
+    /// The speakers would tell a restarted coordinator of the change again.
+    Sometime,
+    Now,
 }
 
 pub struct Coordinator {
@@ -76,46 +40,44 @@ pub struct Coordinator {
     id: u64,
 
     gate: Gate,
-    members: BTreeMap<String, Member>,
+    /// The receiver and the number of the last answer, if that was a time reply.
+    replied: Option<(u64, u64)>,
+    members: Members,
     start: Start,
-    outcome: Outcome,
-    calibration: Option<Calibration>,
-    requested: bool,
-    /// Whether the application has been told of `outcome`.
-    announced: bool,
-    last_arrival: GroupTime,
-    last_round: u32,
-    calibrations: u32,
-    /// What went wrong in the last of them.
-    problem: Option<String>,
+    records: Records,
+    unsaved: Option<Saving>,
+    calibrator: Calibrator,
+    /// When the speakers stop calling, during a walk.
+    walk_until: Option<GroupTime>,
     complaints: Vec<Rejection>,
     events: Vec<Event>,
 }
 
 impl Coordinator {
-    /// `id` must be random. `saved` is an earlier outcome.
-    pub fn new(settings: Settings, key: Key, id: u64, saved: Option<Outcome>) -> Self {
+    /// `id` must be random.
+    pub fn new(settings: Settings, key: Key, id: u64, saved: Option<Records>) -> Self {
+        let mut records = saved.unwrap_or_else(|| Records {
+            group: (id >> 32) as u32,
+            ..Records::default()
+        });
+        if !records.devices.keys().any(|name| records.is_measured(name)) {
+            records.goal = settings.goal.clone();
+        }
         Self {
-            outcome: saved
-                .filter(|saved| saved.goal == settings.goal)
-                .unwrap_or_default(),
+            calibrator: Calibrator::new(id as u32, records.goal != settings.goal),
+            records,
             settings,
             key,
             id,
 
             gate: Gate::default(),
-            members: BTreeMap::new(),
+            replied: None,
+            members: Members::default(),
             start: Start::default(),
             offer: None,
             flow: None,
-            calibration: None,
-            requested: false,
-            announced: false,
-            last_arrival: GroupTime::default(),
-            // Watchers must not take a round of this run for one of the last.
-            last_round: id as u32,
-            calibrations: 0,
-            problem: None,
+            unsaved: None,
+            walk_until: None,
             complaints: Vec::new(),
             events: Vec::new(),
         }
@@ -136,15 +98,49 @@ impl Coordinator {
 
     /// Whether no device but its own has joined.
     pub fn is_alone(&self) -> bool {
-        self.members.keys().all(|name| *name == self.settings.host)
+        self.members
+            .all()
+            .all(|own| own.name() == self.settings.host)
     }
 
-    pub fn outcome(&self) -> &Outcome {
-        &self.outcome
+    pub fn records(&self) -> &Records {
+        &self.records
+    }
+
+    /// Whether they have changed since the last call.
+    pub fn take_unsaved(&mut self) -> Option<Saving> {
+        self.unsaved.take()
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        self.records.outcome(|_| true)
+    }
+
+    /// How much later than the others the last speaker plays.
+    pub fn longest_correction(&self) -> Span {
+        let corrections = self
+            .members
+            .speakers()
+            .filter_map(|own| self.records.correction(own.name()));
+        corrections.map(|own| own.delay).max().unwrap_or_default()
     }
 
     pub fn calibrate(&mut self) {
-        self.requested = true;
+        self.calibrator.is_requested = true;
+    }
+
+    /// Whether a calibration runs, or is about to.
+    pub fn is_calibrating(&self) -> bool {
+        let now = self
+            .members
+            .all()
+            .map(|own| own.last_heard)
+            .max()
+            .unwrap_or_default();
+        self.calibrator.is_busy()
+            || self
+                .calibrator
+                .is_near(&self.members, &self.records, &self.settings, now)
     }
 
     /// The answer to a datagram that `arrived` a moment before `now`, for the address it came from.
@@ -177,32 +173,51 @@ impl Coordinator {
                 envelope.version
             }
         };
+        self.replied = None;
         let message = match envelope.message {
             Message::Hello { nonce } => Message::Welcome { nonce },
-            Message::TimeRequest { number } => Message::TimeReply {
-                number,
-                arrived,
-                answered: now,
-            },
-            Message::Status(status) => self
-                .take_status(sender, counter, from, status, now)
-                .map_or_else(Message::Refused, Message::Orders),
+            Message::TimeRequest { number } => {
+                self.replied = Some((sender, number));
+                Message::TimeReply {
+                    number,
+                    arrived,
+                    answered: now,
+                    earlier: self.gate.departure(sender).and_then(Option::take),
+                }
+            }
+            Message::Status(status) => {
+                let heard = Heard {
+                    id: sender,
+                    counter,
+                    address: from,
+                    status,
+                };
+                self.take_status(heard, now)
+                    .map_or_else(Message::Refused, Message::Orders)
+            }
             Message::Enquiry {
                 first,
                 calibrate_after,
-            } => {
-                self.requested |=
-                    calibrate_after == Some(self.calibrations) && self.calibration.is_none();
-                Message::Roster(self.roster(first))
-            }
+                wish,
+            } => Message::Roster(self.answer(first, calibrate_after, wish, now)),
             Message::Goodbye => {
-                self.dismiss(|member| member.id == sender);
+                self.members
+                    .dismiss(|member| member.id == sender, &mut self.events);
                 return None;
             }
             _ => return None,
         };
         // A request is answered once at most, so its counter serves for the answer.
         Some(self.seal(version, sender, counter, message, now))
+    }
+
+    /// The last answer has left at this time.
+    pub fn note_departure(&mut self, left: GroupTime) {
+        if let Some((receiver, number)) = self.replied.take()
+            && let Some(departure) = self.gate.departure(receiver)
+        {
+            *departure = Some((number, left));
+        }
     }
 
     fn seal(
@@ -229,27 +244,29 @@ impl Coordinator {
 
     /// A datagram for each keeper that reports seldom and whose orders have changed.
     pub fn nudges(&mut self, now: GroupTime) -> Vec<(Vec<u8>, SocketAddr)> {
-        let is_behind = |(name, member): &(&String, &Member)| {
-            member.may_be_nudged(now) && member.told != self.orders(name, now)
-        };
-        let behind = self.members.iter().filter(is_behind);
+        let is_behind =
+            |member: &&Member| member.may_be_nudged(now) && member.told != self.orders(member, now);
+        let behind = self.members.all().filter(is_behind);
         let mut nudges = Vec::new();
-        for name in Vec::from_iter(behind.map(|(name, _)| name.clone())) {
-            let Member { id, address, .. } = self.members[&name];
+        for name in Vec::from_iter(behind.map(|member| member.name().to_owned())) {
+            let Some(member) = self.members.get_mut(&name) else {
+                continue;
+            };
+            member.last_nudge = now;
+            let Member { id, address, .. } = *member;
             nudges.push((self.seal(Version::Two, id, 0, Message::Nudge, now), address));
-            (self.members.entry(name)).and_modify(|member| member.last_nudge = now);
         }
         nudges
     }
 
     pub fn is_often_asked(&self) -> bool {
         const FEW: usize = 6;
-        self.members.len() > FEW || self.flow.is_some_and(|flow| flow.is_sending)
+        self.members.all().len() > FEW || self.flow.is_some_and(|flow| flow.is_sending)
     }
 
     /// Whether [`Self::poll`] should be called often.
     pub fn is_busy(&self, now: GroupTime) -> bool {
-        self.calibration.is_some() || self.requested || now - self.last_arrival <= SETTLING * 2
+        self.calibrator.is_busy() || now - self.members.last_arrival <= SETTLING * 2
     }
 
     fn complain(&mut self, why: Rejection, from: SocketAddr) {
@@ -272,300 +289,192 @@ impl Coordinator {
         }
     }
 
-    fn dismiss(&mut self, leaves: impl Fn(&Member) -> bool) {
-        self.excuse(&leaves);
-        let left = self.members.extract_if(.., |_, member| leaves(member));
-        self.events
-            .extend(left.map(|(name, _)| Event::Left { name }));
-    }
-
-    /// A calibration goes on without these.
-    fn excuse(&mut self, is_away: impl Fn(&Member) -> bool) {
-        let Some(calibration) = &mut self.calibration else {
-            return;
-        };
-        for member in self.members.values().filter(|member| is_away(member)) {
-            let participants = calibration.participants.iter_mut();
-            participants
-                .filter(|participant| participant.id == member.id)
-                .for_each(|participant| participant.present = false);
+    fn take_status(&mut self, heard: Heard, now: GroupTime) -> Result<Orders, Refusal> {
+        self.members
+            .admit(&heard, &self.settings, now, &mut self.events)?;
+        let name = heard.status.name.clone();
+        let known = self.members.get(&name);
+        if known.is_none_or(|member| heard.counter > member.counter) {
+            if let Some(earlier) = heard.status.earlier_start {
+                self.start.adopt(earlier, now);
+            }
+            self.note_status(&heard.status, known.is_none());
+            let requests = heard.status.requests;
+            let before = self.members.update(heard, now, &mut self.events);
+            self.calibrator.is_requested |=
+                before.is_some_and(|status| status.requests != requests);
+            self.make_room();
         }
-    }
-
-    /// The correction that a device has, if its network path is still the one that was measured.
-    fn correction(&self, status: &Status) -> Option<Correction> {
-        let correction = self.outcome.correction(&status.name)?;
-        let tolerance = PATH_SLACK + correction.round_trip / PATH_PARTS;
-        (self.settings.shared_clock
-            || (status.round_trip - correction.round_trip).abs() <= tolerance)
-            .then_some(correction)
-    }
-
-    fn take_status(
-        &mut self,
-        id: u64,
-        counter: u64,
-        address: SocketAddr,
-        status: Status,
-        now: GroupTime,
-    ) -> Result<Orders, Refusal> {
-        let name = status.name.clone();
-        if status.shared_clock != self.settings.shared_clock {
-            return Err(Refusal::OtherClock);
+        let orders = (self.members.get(&name))
+            .map_or_else(Orders::default, |member| self.orders(member, now));
+        if let Some(member) = self.members.get_mut(&name) {
+            member.told = orders.clone();
         }
-        self.dismiss(|member| {
-            member.status.name == name && member.id != id && now - member.last_heard > NAME_HELD
-        });
-        // A coordinator without speaker or microphone has a place of its own.
-        let full = self
-            .members
-            .values()
-            .filter(|member| member.status.name != self.settings.host)
-            .count()
-            >= MAX_DEVICES;
-        let known = match self.members.get(&name) {
-            Some(member) if member.id != id => return Err(Refusal::NameTaken),
-            None if full => return Err(Refusal::GroupFull),
-            known => known,
-        };
-
-        if known.is_none_or(|member| counter > member.counter) {
-            self.update_member(id, counter, address, status, now);
-        }
-        let orders = self.orders(&name, now);
-        (self.members.entry(name)).and_modify(|member| member.told = orders.clone());
         Ok(orders)
     }
 
-    fn update_member(
-        &mut self,
-        id: u64,
-        counter: u64,
-        address: SocketAddr,
-        status: Status,
-        now: GroupTime,
-    ) {
-        let name = status.name.clone();
-        let known = self.members.remove(&name);
-        let known = known.as_ref();
-        let unmoved = known.filter(|member| member.address == address);
-        let profile = unmoved.map(|member| &member.status.profile);
-        if profile.is_none_or(|profile| profile.info != status.profile.info) {
-            self.events.push(Event::Joined {
-                name: name.clone(),
-                address,
-                info: status.profile.info.clone(),
-            });
-        }
-        if let Some(subscription) = status.profile.subscription
-            && profile.is_none_or(|profile| profile.subscription != Some(subscription))
-        {
-            self.events.push(Event::Subscribed {
-                name: name.clone(),
-                address,
-                subscription,
-            });
-        }
-        if known.is_none_or(|member| !member.status.profile.ready) {
-            self.last_arrival = now;
-        }
-        self.requested |= known.is_some_and(|member| member.status.requests != status.requests);
-        let is_corrected = self.correction(&status).is_some();
-        if known.is_none() && self.outcome.correction(&name).is_some() && !is_corrected {
-            let advice = "its correction may be off until the group is calibrated again";
-            self.events.push(Event::Warning(format!(
-                "The network path to '{name}' has changed; {advice}"
-            )));
-        }
-        let needs_none = !status.profile.speaker && !self.outcome.speakers.is_empty();
-        let settled = match known {
-            Some(member) if member.status.profile.ready => member.settled,
-            _ => needs_none || is_corrected,
-        };
-        if let Some(earlier) = status.earlier_start {
-            self.start.adopt(earlier, now);
-        }
-        if let Some((calibration, report)) = self.calibration.as_mut().zip(status.report.as_ref())
-            && let Some(number) = calibration.number_of(id)
-        {
-            calibration.take_report(number, report);
-        }
-        let member = Member {
-            id,
-            address,
-            status,
-            counter,
-            last_heard: now,
-            settled,
-            told: Orders::default(),
-            last_nudge: GroupTime::default(),
-        };
-        self.members.insert(name, member);
+    fn mark_unsaved(&mut self, saving: Saving) {
+        self.unsaved = self.unsaved.max(Some(saving));
     }
 
-    fn orders(&self, name: &str, now: GroupTime) -> Orders {
-        let part = self.calibration.as_ref().map(|calibration| Part {
-            plan: calibration.plan.clone(),
-            // One that takes no part has no blink, but keeps quiet like the others.
-            number: (calibration.number_of(self.members[name].id)).map_or(u8::MAX, |n| n as u8),
-        });
+    /// Puts into the records what lasts of it.
+    fn note_status(&mut self, status: &Status, has_just_joined: bool) {
+        let name = &status.name;
+        if (status.earlier_standing).is_some_and(|standing| self.records.adopt(name, &standing)) {
+            self.mark_unsaved(Saving::Now);
+        }
+        if let Some(growth) =
+            (status.findings).and_then(|findings| self.records.follow(name, &findings))
+        {
+            let name = name.clone();
+            self.events.push(Event::Followed { name, growth });
+            self.mark_unsaved(Saving::Sometime);
+        }
+        let Some(record) = self.records.devices.get_mut(name) else {
+            return;
+        };
+        let advice = "its correction may be off until it is calibrated again";
+        let measured = record.place.measure.map(|own| own.round_trip);
+        let is_other_path = |old: Span| (status.round_trip - old).abs() > PATH_SLACK.max(old / 2);
+        if has_just_joined && !self.settings.shared_clock && measured.is_some_and(is_other_path) {
+            let text = format!("The network path to '{name}' has changed; {advice}");
+            self.events.push(Event::Warning(text));
+        }
+        if let Some(new) = status
+            .profile
+            .output
+            .as_ref()
+            .filter(|&new| record.output.as_ref() != Some(new))
+        {
+            if let Some(old) = record.output.replace(new.clone()) {
+                record.has_new_output = true;
+                record.problem.take_if(|_| measured.is_some());
+                let text = format!("'{name}' now plays through {new}, and not {old}; {advice}");
+                self.events.push(Event::Warning(text));
+            }
+            self.mark_unsaved(Saving::Now);
+        }
+    }
+
+    /// No speaker can play before the music has come, so if one would have to, all wait longer.
+    fn make_room(&mut self) {
+        let least = self
+            .records
+            .least_delay(self.members.speakers().map(Member::name));
+        if least < Span::ZERO {
+            self.records
+                .shift_with_unmeasured(-least, self.members.speakers().map(Member::name));
+            self.mark_unsaved(Saving::Sometime);
+        }
+    }
+
+    fn orders(&self, member: &Member, now: GroupTime) -> Orders {
+        let name = member.name();
+        let job = self.calibrator.job.as_ref();
+        let call = self
+            .walk_until
+            .and_then(|_| self.records.get(name)?.place.call);
         Orders {
             start: self.start(now),
             live_latency: self.settings.live_latency,
-            correction: self.outcome.correction(name),
-            part,
+            correction: self
+                .records
+                .correction(name)
+                .filter(|_| member.status.profile.speaker),
+            part: job.and_then(|job| job.part(member.id)),
             info: self.settings.info.clone(),
             offer: self.offer,
             flow: self.flow,
+            listens_over_music: job.is_some_and(|job| job.listens_over_music(member.id)),
+            standing: self.records.standing(name),
+            brief: doubts::brief(name, &self.members, &self.records),
+            walk: call.map(|call| Walk {
+                call,
+                mark: call::mark(name),
+                zero: GroupTime::default(),
+                level: self.settings.level,
+            }),
         }
     }
 
-    fn roster(&self, first: u8) -> Roster {
-        let devices = self
-            .members
-            .values()
-            .filter(|m| m.status.profile.speaker || m.status.profile.microphone);
-        let entry = |Member { status, .. }: &Member| Entry {
-            name: status.name.clone(),
-            speaker: status.profile.speaker,
-            microphone: status.profile.microphone,
-            correction: self.outcome.correction(&status.name),
-            sink: status.profile.sink,
-            nearest: self.outcome.nearest(&status.name),
-            reception: status.profile.reception,
-        };
+    fn answer(
+        &mut self,
+        first: u8,
+        calibrate_after: Option<u32>,
+        wish: Option<Wish>,
+        now: GroupTime,
+    ) -> Roster {
+        let calibrator = &mut self.calibrator;
+        if calibrate_after == Some(calibrator.count) && calibrator.job.is_none() {
+            match self.walk_until {
+                Some(_) => self
+                    .events
+                    .push(calibrator.give_up("a walk is running; end that first")),
+                None => calibrator.is_requested = true,
+            }
+        }
+        let answer = wish.map(|wish| Answer {
+            refusal: self.grant(&wish, now).err().map(|why| why.to_string()),
+            marks: self.records.marks(),
+        });
+        let (total, entries) = roster::page(first, &self.members, &self.records);
         Roster {
-            calibrations: self.calibrations,
-            problem: self.problem.clone(),
-            calibrating: self.calibration.is_some() || self.requested,
-            total: devices.clone().count() as u8,
+            calibrations: self.calibrator.count,
+            problem: self.calibrator.problem.clone(),
+            calibrating: self.calibrator.is_busy() || self.walk_until.is_some(),
+            total,
             first,
             latency: self.offer.map(|_| self.settings.live_latency),
-            entries: devices
-                .skip(first.into())
-                .take(ROSTER_PAGE)
-                .map(entry)
-                .collect(),
+            entries,
+            answer,
         }
+    }
+
+    fn grant(&mut self, wish: &Wish, now: GroupTime) -> Result<(), granting::Refused> {
+        let before = self.records.clone();
+        let mut group = Group {
+            members: &self.members,
+            records: &mut self.records,
+            settings: &self.settings,
+            events: &mut self.events,
+            now,
+        };
+        let granted = granting::grant(wish, &mut self.calibrator, &mut self.walk_until, &mut group);
+        self.make_room();
+        if self.records != before {
+            self.mark_unsaved(Saving::Now);
+        }
+        granted
     }
 
     /// Does what is due, and returns what has happened since the last call.
     pub fn poll(&mut self, now: GroupTime) -> Vec<Event> {
         let latency = self.settings.live_latency;
-        self.excuse(|member| member.is_silent(now));
-        self.dismiss(|member| member.has_left(now, latency));
+        self.members
+            .dismiss(|member| member.has_left(now, latency), &mut self.events);
         self.gate.forget_silent_peers(now);
-        if let Some(calibration) = &mut self.calibration {
-            if let Some(progress) = calibration.poll(now) {
-                self.events
-                    .push(Event::Measured(calibration.measured.clone()));
-                self.last_round = calibration.plan.round;
-                match progress {
-                    Progress::NextRound(unsteady) => {
-                        let kind = calibration.plan.kind;
-                        self.events.push(Event::Round { kind, unsteady });
-                    }
-                    Progress::Finished(outcome) => self.finish(outcome),
-                }
-            }
-        } else if now - self.last_arrival >= SETTLING {
-            self.consider_calibrating(now);
+        self.walk_until.take_if(|until| now > *until);
+        let is_playing = |member: &Member| Some(member.status.findings?.is_playing);
+        let has_music = (self.flow).map_or_else(
+            || {
+                self.members
+                    .all()
+                    .filter_map(is_playing)
+                    .reduce(|a, b| a || b)
+                    .unwrap_or(true)
+            },
+            |flow| flow.is_sending,
+        );
+        let mut group = Group {
+            members: &self.members,
+            records: &mut self.records,
+            settings: &self.settings,
+            events: &mut self.events,
+            now,
+        };
+        if self.walk_until.is_none() && self.calibrator.poll(has_music, &mut group) {
+            self.mark_unsaved(Saving::Now);
         }
         std::mem::take(&mut self.events)
-    }
-
-    fn finish(&mut self, mut outcome: Outcome) {
-        self.calibration = None;
-        self.calibrations += 1;
-        self.announced = true;
-        let mut problems = outcome.speakers.iter().filter_map(Verdict::complaint);
-        self.problem = problems.next().map(|first| match problems.count() {
-            0 => first,
-            more => format!("{first} (and {more} more)"),
-        });
-        // A round that placed nobody leaves everyone as they were.
-        if outcome
-            .speakers
-            .iter()
-            .any(|verdict| verdict.correction.is_some())
-        {
-            outcome.carry_over(&self.outcome);
-            self.outcome = outcome.clone();
-        }
-        self.events.push(Event::Calibrated(outcome));
-    }
-
-    fn consider_calibrating(&mut self, now: GroupTime) {
-        let ready: Vec<&mut Member> = self
-            .members
-            .values_mut()
-            .filter(|member| member.takes_part(now))
-            .take(MAX_DEVICES)
-            .collect();
-        let complete = (1..=ready.len()).contains(&self.settings.group_size);
-        let wanted = self.requested || (complete && ready.iter().any(|member| !member.settled));
-        if !wanted {
-            if complete && !std::mem::replace(&mut self.announced, true) {
-                self.events.push(Event::Restored(self.outcome.clone()));
-            }
-            return;
-        }
-        self.requested = false;
-        self.announced = true;
-        let enlist = |member: &mut Member| {
-            member.settled = true;
-            let Status {
-                name,
-                profile,
-                round_trip,
-                ..
-            } = &member.status;
-            let round_trip = if self.settings.shared_clock {
-                Span::ZERO
-            } else {
-                *round_trip
-            };
-            let speaker = profile.speaker;
-            let microphone = profile.microphone;
-            let notice = profile.notice;
-            Participant {
-                id: member.id,
-                name: name.clone(),
-                speaker,
-                microphone,
-                notice,
-                round_trip,
-                clock_uncertainty: member.status.clock_uncertainty,
-                present: true,
-            }
-        };
-        let participants = ready.into_iter().map(enlist).collect();
-        let Settings {
-            goal, host, level, ..
-        } = &self.settings;
-        match Calibration::start(
-            participants,
-            goal.clone(),
-            host,
-            *level,
-            self.last_round,
-            now,
-        ) {
-            Ok(calibration) => {
-                self.events.push(Event::Round {
-                    kind: calibration.plan.kind,
-                    unsteady: Vec::new(),
-                });
-                self.calibration = Some(calibration);
-            }
-            Err(why) => {
-                self.calibrations += 1;
-                self.events.push(Event::Warning(
-                    self.problem
-                        .insert(format!("Cannot calibrate: {why}"))
-                        .clone(),
-                ));
-            }
-        }
     }
 }

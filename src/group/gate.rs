@@ -64,6 +64,8 @@ struct Peer {
     window: ReplayWindow,
     allowance: Allowance,
     last_heard: GroupTime,
+    /// The number of its last time reply, and when that left.
+    departure: Option<(u64, GroupTime)>,
 }
 
 #[derive(Default)]
@@ -87,6 +89,11 @@ impl Gate {
         let peer = self.peers.entry(envelope.header.sender).or_default();
         peer.last_heard = now;
         peer.window.admit(envelope.header.counter) && peer.allowance.spend(now)
+    }
+
+    /// Of a sender that was admitted.
+    pub fn departure(&mut self, sender: u64) -> Option<&mut Option<(u64, GroupTime)>> {
+        Some(&mut self.peers.get_mut(&sender)?.departure)
     }
 
     pub fn forget_silent_peers(&mut self, now: GroupTime) {

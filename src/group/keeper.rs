@@ -3,19 +3,18 @@
 //! What it hands out is on its *steady* clock. That is the group's clock, except that it does not
 //! jump when a coordinator with another time takes over: [`Keeper::shift`] takes up the difference.
 
-use std::collections::VecDeque;
-
+use super::exchanges::{Exchanges, Reply};
 use super::link::Link;
 use super::member;
 use super::messages::{Message, Orders, Profile, Refusal, Status};
 use super::music::Offer;
 use super::pacing::{OFTEN, Pacing};
+use super::record::Standing;
 use super::wire::Version;
+use crate::calibration::listening::Findings;
 use crate::calibration::outcome::Correction;
 use crate::calibration::report::Report;
-use crate::timing::{
-    ClockEstimate, Exchange, Group, GroupTime, LocalTime, NetworkTracker, Span, Urgency,
-};
+use crate::timing::{ClockEstimate, Group, GroupTime, LocalTime, NetworkTracker, Span, Urgency};
 
 /// What is due this soon is sent along with what is due now, which saves waking for it.
 const TOGETHER: Span = Span::from_millis(20);
@@ -23,8 +22,6 @@ const TOGETHER: Span = Span::from_millis(20);
 const PATIENCE: Span = Span::from_secs(3);
 /// A name may be held by this device's own last run, so a refusal must last this long to count.
 const REFUSED_FOR: Span = Span::from_millis(2500);
-/// After this long, a time request is no longer waited for.
-const REPLY_LIFE: Span = Span::from_secs(2);
 /// A clock with more seconds of uncertainty is too young to calibrate by, for at most `SETTLING`.
 const SETTLED: f64 = 40e-6;
 const SETTLING: Span = Span::from_secs(3);
@@ -74,6 +71,7 @@ pub struct Keeper {
     link: Link,
     pub profile: Profile,
     pub report: Option<Report>,
+    pub findings: Option<Findings>,
     /// Counts the application's wishes for a calibration.
     pub requests: u32,
     /// Counts the times that it was away for so long that the coordinator may have dismissed it.
@@ -85,9 +83,9 @@ pub struct Keeper {
     session: Option<Session>,
     tracker: NetworkTracker,
     synced: bool,
-    /// Numbers and times of the requests that await a reply.
-    pending: VecDeque<(u64, LocalTime)>,
-    next_number: u64,
+    exchanges: Exchanges,
+    /// Whether the last datagram was a time request.
+    has_just_asked: bool,
     next_request: LocalTime,
     is_second_due: bool,
     pacing: Pacing,
@@ -97,6 +95,8 @@ pub struct Keeper {
     orders_counter: u64,
     /// The start time from an earlier coordinator, until the new one has had its say.
     earlier_start: Option<GroupTime>,
+    /// The same for its record.
+    earlier_standing: Option<Standing>,
     refused_since: Option<LocalTime>,
     waiting_since: LocalTime,
     /// What the application was last told.
@@ -119,6 +119,7 @@ impl Keeper {
             link,
             profile: Profile::default(),
             report: None,
+            findings: None,
             requests: 0,
             absences: 0,
             clock_in_use: false,
@@ -127,8 +128,8 @@ impl Keeper {
             session: None,
             tracker: NetworkTracker::default(),
             synced: false,
-            pending: VecDeque::new(),
-            next_number: 0,
+            exchanges: Exchanges::default(),
+            has_just_asked: false,
             next_request: now,
             is_second_due: false,
             pacing: Pacing::default(),
@@ -136,6 +137,7 @@ impl Keeper {
             orders: None,
             orders_counter: 0,
             earlier_start: None,
+            earlier_standing: None,
             refused_since: None,
             waiting_since: now,
             told: None,
@@ -201,6 +203,7 @@ impl Keeper {
 
     /// The next datagram that is due, if any. It must be sent at once.
     pub fn poll(&mut self, now: LocalTime) -> Option<Vec<u8>> {
+        self.has_just_asked = false;
         self.asleep_until = now;
         if self.silence(now) > PATIENCE {
             self.asleep_until = self.link.next_greeting();
@@ -221,12 +224,9 @@ impl Keeper {
                 true => now + pause,
                 false => now + OFTEN,
             };
-            self.next_number += 1;
-            self.pending.retain(|(_, sent)| now - *sent < REPLY_LIFE);
-            self.pending.push_back((self.next_number, now));
-            if let Some(request) = self.link.send(Message::TimeRequest {
-                number: self.next_number,
-            }) {
+            let number = self.exchanges.begin(now);
+            if let Some(request) = self.link.send(Message::TimeRequest { number }) {
+                self.has_just_asked = true;
                 return Some(request);
             }
         }
@@ -255,7 +255,16 @@ impl Keeper {
             requests: self.requests,
             clock_uncertainty: Span::from_seconds(self.steady.since_origin.uncertainty),
             report: self.report.clone(),
+            earlier_standing: self.earlier_standing,
+            findings: self.findings,
         }))
+    }
+
+    /// The datagram from the last [`Self::poll`] has left at this time.
+    pub fn note_departure(&mut self, left: LocalTime) {
+        if self.has_just_asked {
+            self.exchanges.note_departure(left);
+        }
     }
 
     pub fn goodbye(&mut self) -> Option<Vec<u8>> {
@@ -278,15 +287,17 @@ impl Keeper {
                     number,
                     arrived,
                     answered,
+                    earlier,
                 },
             )) => {
-                if let Some(&(_, sent)) = self.pending.iter().find(|(own, _)| *own == number) {
-                    self.tracker.update(Exchange {
-                        sent,
-                        arrived,
-                        answered,
-                        received: now,
-                    });
+                let reply = Reply {
+                    number,
+                    arrived,
+                    answered,
+                    earlier,
+                };
+                if let Some(exchange) = self.exchanges.complete(reply, now) {
+                    self.tracker.update(exchange);
                     self.follow_tracker(now);
                 }
             }
@@ -327,10 +338,12 @@ impl Keeper {
         self.pacing.report_at_once(now);
         self.pacing.is_steady = false;
         self.report = None;
-        self.pending.clear();
+        self.exchanges.forget();
         if let Some(orders) = &mut self.orders {
             self.earlier_start = orders.start;
+            self.earlier_standing = orders.standing;
             orders.part = None;
+            orders.walk = None;
             orders.offer = None;
             orders.flow = None;
         }
@@ -368,6 +381,10 @@ impl Keeper {
             part.plan.start = part.plan.start - self.shift;
             part.plan.end = part.plan.end - self.shift;
         }
+        self.earlier_standing = None;
+        if let Some(walk) = &mut orders.walk {
+            walk.zero = walk.zero - self.shift;
+        }
         if let Some(offer) = &mut orders.offer {
             offer.zero = offer.zero - self.shift;
         }
@@ -388,7 +405,7 @@ impl Keeper {
             live_latency: orders.live_latency,
         });
         let shares = self.profile.subscription.is_some_and(|own| own.shares);
-        self.pacing.is_steady = shares && orders.flow.is_some() && orders.part.is_none();
+        self.pacing.is_steady = shares && orders.flow.is_some() && !orders.has_blinks();
         if self
             .orders
             .as_ref()

@@ -49,6 +49,11 @@ impl Link {
         self.coordinator
     }
 
+    /// That of the last message that it has made.
+    pub fn counter(&self) -> u64 {
+        self.counter
+    }
+
     pub fn version(&self) -> Version {
         self.version
     }

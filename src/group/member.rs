@@ -16,14 +16,32 @@ pub struct Member {
     /// Of that status, and when it came.
     pub counter: u64,
     pub last_heard: GroupTime,
-    /// Whether it has been through a calibration, or needs none.
-    pub settled: bool,
+    pub joined: GroupTime,
     /// The answer to that status.
     pub told: Orders,
     pub last_nudge: GroupTime,
 }
 
 impl Member {
+    pub fn name(&self) -> &str {
+        &self.status.name
+    }
+
+    /// Whether it has a speaker or a microphone.
+    pub fn is_device(&self) -> bool {
+        self.status.profile.speaker || self.status.profile.microphone
+    }
+
+    /// Whether it keeps its own latency in check by the music.
+    pub fn is_following(&self) -> bool {
+        self.status.findings.is_some_and(|own| own.is_following)
+    }
+
+    /// That of the network, as far as it can put its clock off.
+    pub fn round_trip(&self, shares_clock: bool) -> Span {
+        self.status.round_trip * i64::from(!shares_clock)
+    }
+
     pub fn is_silent(&self, now: GroupTime) -> bool {
         now - self.last_heard > SILENCE
     }
@@ -35,8 +53,7 @@ impl Member {
     }
 
     pub fn takes_part(&self, now: GroupTime) -> bool {
-        let profile = &self.status.profile;
-        profile.ready && (profile.speaker || profile.microphone) && !self.is_silent(now)
+        self.status.profile.ready && self.is_device() && !self.is_silent(now)
     }
 
     /// Only a keeper that shares the stream reports seldom.

@@ -9,13 +9,19 @@
 use serde::{Deserialize, Serialize};
 
 use super::music::{Flow, Offer, Reception, Subscription};
-use crate::calibration::limits::{is_span, is_time, is_valid_name};
+use super::record::{MAX_OUTPUT, Standing, is_printable};
+use super::wish::{Answer, Wish};
+use crate::calibration::limits::{MAX_DEVICES, is_offset, is_span, is_time, is_valid_name};
+use crate::calibration::listening::{Brief, Doubt, Findings};
 use crate::calibration::outcome::{Correction, Neighbour};
 use crate::calibration::plan::Plan;
 use crate::calibration::report::Report;
+use crate::calibration::walk::call;
 use crate::timing::{GroupTime, Span};
 
 pub const MAX_INFO: usize = 256;
+/// What this release can do: from 1 on it turns the music down in a round, and calls in a walk.
+pub const REVISION: u8 = 1;
 /// What SRTP can count.
 const MAX_PACKETS: u64 = 1 << 48;
 
@@ -35,6 +41,9 @@ pub enum Message {
         number: u64,
         arrived: GroupTime,
         answered: GroupTime,
+        /// The number of the reply before this one, and when that really left.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        earlier: Option<(u64, GroupTime)>,
     },
     Status(Status),
     Orders(Orders),
@@ -45,6 +54,8 @@ pub enum Message {
     Enquiry {
         first: u8,
         calibrate_after: Option<u32>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        wish: Option<Wish>,
     },
     Roster(Roster),
     /// Has a keeper that reports seldom do so now, since its orders have changed.
@@ -82,6 +93,17 @@ pub struct Profile {
     pub info: String,
     pub subscription: Option<Subscription>,
     pub reception: Option<Reception>,
+    /// The device that it plays through.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output: Option<String>,
+    #[serde(default)]
+    pub revision: u8,
+}
+
+impl Profile {
+    pub fn is_current(&self) -> bool {
+        self.revision >= REVISION
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,6 +118,11 @@ pub struct Status {
     /// Counts the times that its application asked for a calibration.
     pub requests: u32,
     pub report: Option<Report>,
+    /// What an earlier coordinator knew of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earlier_standing: Option<Standing>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub findings: Option<Findings>,
 }
 
 /// A keeper's part in the round that is running.
@@ -118,12 +145,35 @@ pub struct Orders {
     pub info: String,
     pub offer: Option<Offer>,
     pub flow: Option<Flow>,
+    /// Whether the music stays as it is although there is a `part`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub listens_over_music: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub standing: Option<Standing>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub brief: Option<Brief>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub walk: Option<Walk>,
+}
+
+/// A speaker's part in a walk.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Walk {
+    pub call: u8,
+    pub mark: Span,
+    /// When the cycles of calls count from.
+    pub zero: GroupTime,
+    pub level: f32,
 }
 
 impl Orders {
-    /// Whether there is nothing to play: no music is sent, and no round is running.
+    /// Whether there is nothing to play: no music is sent, and there are no blinks.
     pub fn is_idle(&self) -> bool {
-        self.flow.is_some_and(|flow| !flow.is_sending) && self.part.is_none()
+        self.flow.is_some_and(|flow| !flow.is_sending) && !self.has_blinks()
+    }
+
+    pub fn has_blinks(&self) -> bool {
+        self.part.is_some() || self.walk.is_some()
     }
 }
 
@@ -139,6 +189,9 @@ pub struct Roster {
     pub entries: Vec<Entry>,
     /// Of a coordinator that streams.
     pub latency: Option<Span>,
+    /// To the enquiry's wish.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answer: Option<Answer>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -150,6 +203,13 @@ pub struct Entry {
     pub sink: Option<SinkHealth>,
     pub nearest: Option<Neighbour>,
     pub reception: Option<Reception>,
+    /// The part of the correction that was set by hand.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by_hand: Option<Span>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_following: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<Doubt>,
 }
 
 impl Message {
@@ -157,8 +217,15 @@ impl Message {
     pub fn is_sane(&self) -> bool {
         match self {
             Self::TimeReply {
-                arrived, answered, ..
-            } => is_time(*arrived) && is_time(*answered),
+                arrived,
+                answered,
+                earlier,
+                ..
+            } => {
+                is_time(*arrived)
+                    && is_time(*answered)
+                    && earlier.is_none_or(|(_, left)| is_time(left))
+            }
             Self::Status(status) => {
                 is_valid_name(&status.name)
                     && status.profile.info.len() <= MAX_INFO
@@ -167,6 +234,10 @@ impl Message {
                     && is_span(status.clock_uncertainty)
                     && status.earlier_start.is_none_or(is_time)
                     && status.report.as_ref().is_none_or(Report::is_sane)
+                    && status.earlier_standing.iter().all(Standing::is_sane)
+                    && status.findings.iter().all(Findings::is_sane)
+                    && (status.profile.output.iter())
+                        .all(|own| own.len() <= MAX_OUTPUT && is_printable(own))
             }
             Self::Orders(orders) => {
                 orders.start.is_none_or(is_time)
@@ -176,15 +247,28 @@ impl Message {
                     && orders.info.len() <= MAX_INFO
                     && orders.flow.is_none_or(|flow| flow.packets < MAX_PACKETS)
                     && orders.offer.is_none_or(|offer| is_time(offer.zero))
+                    && orders.standing.iter().all(Standing::is_sane)
+                    && orders.brief.is_none_or(|brief| is_offset(brief.own_lag))
+                    && orders.walk.is_none_or(|walk| {
+                        usize::from(walk.call) < MAX_DEVICES
+                            && call::is_mark(walk.mark)
+                            && is_time(walk.zero)
+                            && (0.0..=1.0).contains(&walk.level)
+                    })
             }
+            Self::Enquiry { wish, .. } => wish.iter().all(Wish::is_sane),
             Self::Roster(roster) => {
-                let is_printable = |text: &String| !text.contains(char::is_control);
+                let refusal = roster.answer.iter().flat_map(|answer| &answer.refusal);
                 let has_valid_names = |entry: &Entry| {
                     is_valid_name(&entry.name)
                         && entry.nearest.iter().all(|other| is_valid_name(&other.name))
                 };
                 roster.latency.is_none_or(is_span)
-                    && roster.problem.iter().all(is_printable)
+                    && roster
+                        .problem
+                        .iter()
+                        .chain(refusal)
+                        .all(|text| is_printable(text))
                     && roster.entries.iter().all(has_valid_names)
             }
             _ => true,

@@ -4,14 +4,27 @@
 //! clock is the group's.
 
 pub mod budget;
+mod calibrator;
 pub mod coordinator;
+mod doubts;
+mod event;
+mod exchanges;
 mod gate;
+mod granting;
+mod job;
 pub mod keeper;
 pub mod link;
 mod member;
+mod members;
+mod merge;
 pub mod messages;
 pub mod music;
 mod pacing;
+pub mod record;
+pub mod records;
+mod roster;
+mod settings;
 mod start;
 mod version_one;
 pub mod wire;
+pub mod wish;

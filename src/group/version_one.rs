@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::messages::{self, Part, Refusal, SinkHealth};
 use crate::calibration::outcome::{Correction, Neighbour};
-use crate::calibration::report::Report;
+use crate::calibration::report::{self, Interval};
 use crate::timing::{GroupTime, Span};
 
 #[derive(Serialize, Deserialize)]
@@ -41,6 +41,12 @@ pub struct Status {
     earlier_start: Option<GroupTime>,
     requests: u32,
     report: Option<Report>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Report {
+    round: u32,
+    blinks: Vec<Option<Interval>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -89,6 +95,7 @@ impl From<messages::Message> for Message {
                 number,
                 arrived,
                 answered,
+                ..
             } => Self::TimeReply(number, arrived, answered),
             New::Status(status) => Self::Status(Status {
                 name: status.name,
@@ -103,7 +110,10 @@ impl From<messages::Message> for Message {
                 clock_uncertainty: status.clock_uncertainty,
                 earlier_start: status.earlier_start,
                 requests: status.requests,
-                report: status.report,
+                report: status.report.map(|report| Report {
+                    round: report.round,
+                    blinks: report.blinks,
+                }),
             }),
             New::Orders(orders) => Self::Orders(Orders {
                 start: orders.start,
@@ -117,6 +127,7 @@ impl From<messages::Message> for Message {
             New::Enquiry {
                 first,
                 calibrate_after,
+                ..
             } => Self::Enquiry(first, calibrate_after),
             New::Roster(roster) => Self::Roster(Roster {
                 calibrations: roster.calibrations,
@@ -148,6 +159,7 @@ impl From<Message> for messages::Message {
                 number,
                 arrived,
                 answered,
+                earlier: None,
             },
             Message::Status(status) => Self::Status(messages::Status {
                 name: status.name,
@@ -159,14 +171,22 @@ impl From<Message> for messages::Message {
                     sink: status.sink,
                     subscription: serde_json::from_str(&status.info).ok(),
                     info: status.info,
-                    reception: None,
+                    ..messages::Profile::default()
                 },
                 shared_clock: status.shared_clock,
                 round_trip: status.round_trip,
                 clock_uncertainty: status.clock_uncertainty,
                 earlier_start: status.earlier_start,
                 requests: status.requests,
-                report: status.report,
+                report: status
+                    .report
+                    .map(|Report { round, blinks }| report::Report {
+                        round,
+                        blinks,
+                        own_lag: None,
+                    }),
+                earlier_standing: None,
+                findings: None,
             }),
             Message::Orders(orders) => Self::Orders(messages::Orders {
                 start: orders.start,
@@ -175,13 +195,14 @@ impl From<Message> for messages::Message {
                 part: orders.part,
                 offer: serde_json::from_str(&orders.info).ok(),
                 info: orders.info,
-                flow: None,
+                ..messages::Orders::default()
             }),
             Message::Refused(why) => Self::Refused(why),
             Message::Goodbye => Self::Goodbye,
             Message::Enquiry(first, calibrate_after) => Self::Enquiry {
                 first,
                 calibrate_after,
+                wish: None,
             },
             Message::Roster(roster) => Self::Roster(messages::Roster {
                 calibrations: roster.calibrations,
@@ -197,8 +218,12 @@ impl From<Message> for messages::Message {
                     sink: entry.sink,
                     nearest: entry.nearest,
                     reception: None,
+                    by_hand: None,
+                    is_following: false,
+                    doubt: None,
                 })),
                 latency: None,
+                answer: None,
             }),
             Message::Nudge => Self::Nudge,
         }

@@ -8,6 +8,7 @@ use super::socket::{self, Socket};
 use crate::group::link::Link;
 use crate::group::messages::{Message, Roster};
 use crate::group::wire::{Key, Version};
+use crate::group::wish::Wish;
 use crate::system::monotonic;
 use crate::timing::Span;
 
@@ -32,9 +33,27 @@ impl Enquiry {
 
     /// The whole roster. With `calibrate_after`, a calibration starts if that many have ended.
     pub fn roster(&mut self, calibrate_after: Option<u32>) -> Result<Roster, Error> {
-        let mut roster = self.page(0, calibrate_after)?;
+        let first_page = self.page(0, calibrate_after, None)?;
+        self.complete(first_page)
+    }
+
+    /// The whole roster, once `wish` has been granted.
+    pub fn ask(&mut self, wish: &Wish) -> Result<Roster, Error> {
+        let first_page = self.page(0, None, Some(wish))?;
+        match first_page
+            .answer
+            .clone()
+            .ok_or(Error::TooOld(self.coordinator))?
+            .refusal
+        {
+            Some(why) => Err(Error::Refused(why)),
+            None => self.complete(first_page),
+        }
+    }
+
+    fn complete(&mut self, mut roster: Roster) -> Result<Roster, Error> {
         while roster.entries.len() < usize::from(roster.total) {
-            let page = self.page(roster.entries.len() as u8, None)?;
+            let page = self.page(roster.entries.len() as u8, None, None)?;
             if page.entries.is_empty() {
                 break;
             }
@@ -43,13 +62,20 @@ impl Enquiry {
         Ok(roster)
     }
 
-    fn page(&mut self, first: u8, calibrate_after: Option<u32>) -> Result<Roster, Error> {
+    fn page(
+        &mut self,
+        first: u8,
+        calibrate_after: Option<u32>,
+        wish: Option<&Wish>,
+    ) -> Result<Roster, Error> {
         let deadline = monotonic::now() + PATIENCE;
+        let earlier = self.link.counter();
         while monotonic::now() < deadline {
             let hello = self.link.greet(monotonic::now());
             for request in hello.into_iter().chain(self.link.send(Message::Enquiry {
                 first,
                 calibrate_after,
+                wish: wish.cloned(),
             })) {
                 self.socket.send(&request, self.coordinator);
             }
@@ -58,7 +84,8 @@ impl Enquiry {
                 .receive(RETRY)
                 .and_then(|answer| self.link.receive(&answer.bytes, answer.arrived));
             match answer {
-                Some((_, Message::Roster(roster))) if roster.first == first => return Ok(roster),
+                // An answer to an earlier request may still have been on its way.
+                Some((counter, Message::Roster(roster))) if counter > earlier => return Ok(roster),
                 _ => {}
             }
         }

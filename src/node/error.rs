@@ -31,4 +31,8 @@ pub enum Error {
     NoThread(io::Error),
     #[error("no answer from {0}; check that it runs, and the address, the port and the key")]
     NoAnswer(SocketAddr),
+    #[error("the server at {0} is of an older release, which cannot do that; upgrade it")]
+    TooOld(SocketAddr),
+    #[error("{0}")]
+    Refused(String),
 }

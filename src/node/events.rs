@@ -5,11 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use super::key_file::Exposed;
 use super::state_file::{self, Unreadable};
-use crate::calibration::outcome::Outcome;
+use crate::group::coordinator::Saving;
+use crate::group::records::Records;
 use crate::group::{coordinator, keeper};
+
+/// How long records may wait that need no saving at once. Many speakers have a memory card for a disk.
+const SOMETIME: Duration = Duration::from_secs(900);
 
 #[derive(Debug)]
 pub enum Event {
@@ -35,7 +40,7 @@ pub enum Trouble {
 }
 
 enum Job {
-    Save(Outcome),
+    Save(Records, Saving),
     Tell(Event),
     End,
 }
@@ -61,28 +66,16 @@ impl Events {
                 .take_while(|_| !has_ended.load(Ordering::Relaxed));
             current.for_each(&mut handle);
         };
-        let work = move || {
-            for job in to_do {
-                let event = match job {
-                    Job::Save(outcome) => (state_file.as_deref())
-                        .and_then(|path| save(path, &outcome))
-                        .map(Event::Trouble),
-                    Job::Tell(event) => Some(event),
-                    Job::End => return,
-                };
-                // It fails only once the node has stopped.
-                let _ = event.map(|event| events.send(event));
-            }
-        };
+        let work = move || work(state_file.as_deref(), &to_do, &events);
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
         named("lighthouse-tell").spawn(tell)?;
         let saver = Mutex::new(Some(named("lighthouse-save").spawn(work)?));
         Ok(Self { jobs, saver, ended })
     }
 
-    /// Events that follow are told once it is on the disk.
-    pub fn save(&self, outcome: Outcome) {
-        let _ = self.jobs.send(Job::Save(outcome));
+    /// If that is to be now, events that follow are told once they are on the disk.
+    pub fn save(&self, records: Records, saving: Saving) {
+        let _ = self.jobs.send(Job::Save(records, saving));
     }
 
     pub fn tell(&self, event: Event) {
@@ -99,8 +92,40 @@ impl Events {
     }
 }
 
-fn save(path: &Path, outcome: &Outcome) -> Option<Trouble> {
-    match state_file::save(path, outcome) {
+fn work(path: Option<&Path>, jobs: &mpsc::Receiver<Job>, events: &mpsc::Sender<Event>) {
+    // Sending fails only once the node has stopped.
+    let tell = |event: Event| drop(events.send(event));
+    let mut waiting: Option<(Records, Instant)> = None;
+    loop {
+        let patience = (waiting.as_ref()).map_or(Duration::MAX, |(_, due)| {
+            due.saturating_duration_since(Instant::now())
+        });
+        let mut has_ended = false;
+        match jobs.recv_timeout(patience) {
+            Ok(Job::Tell(event)) => tell(event),
+            Ok(Job::Save(records, Saving::Now)) => waiting = Some((records, Instant::now())),
+            Ok(Job::Save(records, Saving::Sometime)) => {
+                let due = waiting.map_or(Instant::now() + SOMETIME, |(_, due)| due);
+                waiting = Some((records, due));
+            }
+            Err(mpsc::RecvTimeoutError::Timeout) => {}
+            Ok(Job::End) | Err(mpsc::RecvTimeoutError::Disconnected) => has_ended = true,
+        }
+        let due = waiting.take_if(|(_, due)| has_ended || Instant::now() >= *due);
+        if let Some(trouble) = path
+            .zip(due)
+            .and_then(|(path, (records, _))| save(path, &records))
+        {
+            tell(Event::Trouble(trouble));
+        }
+        if has_ended {
+            return;
+        }
+    }
+}
+
+fn save(path: &Path, records: &Records) -> Option<Trouble> {
+    match state_file::save(path, records) {
         Ok(kept) => kept.map(Trouble::StateSetAside),
         Err(cause) => Some(Trouble::StateNotSaved {
             path: path.to_owned(),

@@ -16,9 +16,10 @@ pub mod key_file;
 mod running;
 mod segments;
 pub mod socket;
+mod stamps;
 pub mod state_file;
+mod state_version_one;
 
 pub use self::running::{Config, GroupClock, Node};
 
 pub const DEFAULT_PORT: u16 = 4953;
-mod stamps;

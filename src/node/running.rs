@@ -8,11 +8,13 @@ use super::error::Error;
 use super::events::{Event, Events, Trouble};
 use super::socket::{self, Socket};
 use super::{key_file, state_file};
-use crate::calibration::outcome::{Outcome, Verdict};
-use crate::group::coordinator::{self, Coordinator};
+use crate::calibration::outcome::Correction;
+use crate::group::coordinator::{self, Coordinator, Saving};
 use crate::group::keeper::{self, Keeper, TimeSource};
 use crate::group::link::Link;
 use crate::group::music::{Flow, Offer};
+use crate::group::record::Measure;
+use crate::group::records::Records;
 use crate::group::wire::{Key, Version};
 use crate::system::monotonic;
 use crate::system::worker::Worker;
@@ -49,7 +51,7 @@ pub struct Node {
     pub key: Option<Key>,
     listens: bool,
     /// Until the coordinator has them.
-    listener: Mutex<Option<(Socket, Option<Outcome>)>>,
+    listener: Mutex<Option<(Socket, Option<Records>)>>,
     keeping: OnceLock<Arc<Keeping>>,
     coordinator: OnceLock<Arc<Mutex<Coordinator>>>,
     /// Its thread holds it, so that the port is free when that ends.
@@ -65,6 +67,7 @@ impl Node {
         let key_file = config.key_file.as_deref();
         let (address, key) = socket::resolve(&config.host, config.port, key_file)?;
         let listener = config.listens.then(|| Socket::bind(address)).transpose()?;
+        let listener = listener.map(Socket::with_departures);
         let events = Events::start(config.state_file.clone(), handle).map_err(Error::NoThread)?;
         if let Some(Err(exposed)) = key_file.map(key_file::check_privacy) {
             events.tell(Event::Trouble(Trouble::ExposedKey(exposed)));
@@ -90,10 +93,10 @@ impl Node {
         })
     }
 
-    /// Has a coordinator begin with `outcome`, unless its state file has one.
-    pub fn remember(&self, outcome: Option<Outcome>) {
+    /// Has a coordinator begin with `records`, unless its state file has some.
+    pub fn remember(&self, records: Option<Records>) {
         if let Some((_, saved @ None)) = &mut *self.listener.lock().unwrap() {
-            *saved = outcome;
+            *saved = records;
         }
     }
 
@@ -140,7 +143,7 @@ impl Node {
         let mut keeper = Keeper::new(self.name.clone(), link, source, clock, monotonic::now());
         prepare(&mut keeper);
         let to = socket::reachable(self.address);
-        let socket = Socket::bind(socket::local_for(to))?;
+        let socket = Socket::bind(socket::local_for(to))?.with_departures();
         let keeper = Mutex::new(keeper);
         let keeping = self
             .keeping
@@ -149,18 +152,27 @@ impl Node {
         let events = self.events.clone();
         // A coordinator's file has the whole group.
         let saves_as = (!self.listens).then(|| self.name.clone());
+        let mut saved: Option<Correction> = None;
         let turn = move || {
             for event in keeping.turn(to) {
-                if let (keeper::Event::Corrected(correction), Some(name)) = (&event, &saves_as) {
-                    let verdict = Verdict {
-                        name: name.clone(),
-                        correction: Some(*correction),
-                        problem: None,
-                    };
-                    events.save(Outcome {
-                        speakers: vec![verdict],
-                        ..Outcome::default()
+                if let (&keeper::Event::Corrected(new), Some(name)) = (&event, &saves_as) {
+                    let mut records = Records::default();
+                    records.of(name).place.measure = Some(Measure::of(new, 0));
+                    // Following the music changes only the delay.
+                    let is_followed = saved.replace(new).is_some_and(|old| {
+                        Correction {
+                            delay: new.delay,
+                            ..old
+                        } == new
                     });
+                    events.save(
+                        records,
+                        if is_followed {
+                            Saving::Sometime
+                        } else {
+                            Saving::Now
+                        },
+                    );
                 }
                 events.tell(Event::Keeper(event));
             }
@@ -223,7 +235,9 @@ impl Keeping {
     fn turn(&self, coordinator: SocketAddr) -> Vec<keeper::Event> {
         let mut keeper = self.keeper.lock().unwrap();
         while let Some(datagram) = keeper.poll(monotonic::now()) {
-            self.socket.send(&datagram, coordinator);
+            if let Some(left) = self.socket.send_timed(&datagram, coordinator) {
+                keeper.note_departure(left);
+            }
         }
         let next = keeper.next_poll();
         drop(keeper);
@@ -248,23 +262,28 @@ impl Leading {
         let round = if self.is_busy { BUSY_ROUND } else { CALM_ROUND };
         for datagram in self.socket.receive_all(round) {
             let mut coordinator = self.coordinator.lock().unwrap();
-            let answer = (self.clock)().and_then(|now| {
-                let arrived = now - (monotonic::now() - datagram.arrived);
-                coordinator.receive(&datagram.bytes, datagram.from, arrived, now)
-            });
-            answer.inspect(|answer| self.socket.send(answer, datagram.from));
+            let Some(now) = (self.clock)() else {
+                continue;
+            };
+            let local = monotonic::now();
+            let arrived = now - (local - datagram.arrived);
+            let answer = coordinator.receive(&datagram.bytes, datagram.from, arrived, now);
+            if let Some(left) =
+                answer.and_then(|answer| self.socket.send_timed(&answer, datagram.from))
+            {
+                coordinator.note_departure(now + (left - local));
+            }
         }
         let mut coordinator = self.coordinator.lock().unwrap();
         let Some(now) = (self.clock)() else {
             return Span::ZERO;
         };
-        for event in coordinator.poll(now) {
-            let in_force = coordinator.outcome();
-            if matches!(event, coordinator::Event::Calibrated(_)) && !in_force.speakers.is_empty() {
-                events.save(in_force.clone());
-            }
-            events.tell(Event::Coordinator(event));
+        let news = coordinator.poll(now);
+        if let Some(saving) = coordinator.take_unsaved() {
+            events.save(coordinator.records().clone(), saving);
         }
+        news.into_iter()
+            .for_each(|event| events.tell(Event::Coordinator(event)));
         for (nudge, to) in coordinator.nudges(now) {
             self.socket.send(&nudge, to);
         }

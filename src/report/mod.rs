@@ -4,6 +4,7 @@ pub mod capture;
 mod container;
 pub mod files;
 pub mod measurement;
+pub mod memo;
 pub mod output;
 mod parec;
 pub mod plot;

@@ -4,7 +4,9 @@ use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 
 use crate::support::program::{Scratch, free_port};
+use gstaudiosync::device::sim::room::Microphone;
 use gstaudiosync::device::sim::tape::Tape;
+use gstaudiosync::system::monotonic;
 
 use crate::support::speaker::{system_time, ticks_on, wait_for_time};
 use crate::support::{Child, MS, parse_rows, wait_until};
@@ -134,8 +136,8 @@ fn two_speakers_calibrate_and_play_in_step() {
     wait_until("they have calibrated", || {
         scratch.read("a.log").contains("a waits 12")
     });
-    // The music fades in again first.
-    let since = system_time() + 1500 * MS;
+    // The music has waited for that, and takes the latency to come.
+    let since = system_time() + 2500 * MS;
     wait_for_time(since + 3000 * MS);
     let [first, second] =
         ["a", "b"].map(|name| ticks_on(&Tape::open(&scratch.path(name)).unwrap()));
@@ -147,6 +149,82 @@ fn two_speakers_calibrate_and_play_in_step() {
     assert!(
         apart.len() == 5 && apart.iter().all(|&apart| apart < 100_000),
         "{apart:?}"
+    );
+}
+
+/// Two speakers without a microphone, whose cards keep tapes.
+fn deaf_house(scratch: &Scratch, access: &str) -> Vec<Child> {
+    scratch.succeed("signal -o quiet.wav --duration 5 --level 0.001");
+    let serve = format!("serve quiet.wav --repeat --state-file state.json {access}");
+    let mut all = vec![scratch.spawn(&serve, "serve.log")];
+    for (name, latency) in [("a", 12), ("b", 135)] {
+        let play =
+            format!("play --name {name} --device sim:latency-ms={latency},tape={name} {access}");
+        all.push(scratch.spawn(&play, &format!("{name}.log")));
+    }
+    wait_until("both are there", || {
+        scratch
+            .read("serve.log")
+            .contains("no device has a microphone")
+    });
+    all
+}
+
+#[test]
+fn a_delay_by_hand_is_shown_kept_and_checked() {
+    let scratch = Scratch::new();
+    let access = format!("--port {}", free_port());
+    let _house = deaf_house(&scratch, &access);
+    let (table, _) = scratch.succeed(&format!("delay b -123ms {access}"));
+    assert!(
+        table.contains("b includes -123.000000 ms set by hand"),
+        "{table}"
+    );
+    wait_until("the other one waits", || {
+        scratch.read("a.log").contains("a waits 123.000000 ms\n")
+    });
+    wait_until("it is saved", || {
+        scratch.read("state.json").contains("-123000000")
+    });
+    scratch.fail(&format!("delay c 1ms {access}"), "no speaker is called 'c'");
+    scratch.fail(&format!("delay b 3s {access}"), "must be within 2");
+    scratch.fail(&format!("delay b 12 {access}"), "a number and a unit");
+}
+
+#[test]
+fn a_recording_of_the_walks_blinks_aligns_the_speakers() {
+    const SECONDS: usize = 19;
+    crate::support::init();
+    let scratch = Scratch::new();
+    let access = format!("--port {}", free_port());
+    let _house = deaf_house(&scratch, &access);
+    let start = monotonic::now().seconds();
+    scratch.succeed(&format!("calibrate --walk --duration {SECONDS} {access}"));
+    let seat = format!(
+        "hears={}@1,hears={}@4.43,ppm=100",
+        scratch.path("a").display(),
+        scratch.path("b").display()
+    );
+    let memo = Microphone::described(&seat)
+        .unwrap()
+        .record(start, SECONDS * 48_000);
+    std::fs::write(scratch.path("memo.raw"), bytemuck::cast_slice(&memo)).unwrap();
+    scratch.sox("-t f32 -r 48000 -c 1 memo.raw memo.wav");
+
+    scratch.fail(
+        &format!("calibrate --recording quiet.wav {access}"),
+        "has no speaker's blinks",
+    );
+    let (table, said) = scratch.succeed(&format!("calibrate --recording memo.wav {access}"));
+    assert!(said.contains("stayed in one place"), "{said}");
+    let delay = table
+        .lines()
+        .nth(1)
+        .and_then(|line| line.split_whitespace().nth(2));
+    // The other one is 123 ms slower, and 10 ms further away.
+    assert!(
+        (delay.unwrap().parse::<f64>().unwrap() - 133.0).abs() < 0.2,
+        "{table}"
     );
 }
 

@@ -11,7 +11,9 @@ use gstaudiosync::group::wire::Version;
 use gstaudiosync::timing::Span;
 use proptest::prelude::*;
 
-use crate::support::island::{Island, Lighthouse, Network, group_of, range, settings};
+use crate::support::island::{
+    Island, Lighthouse, Network, current_group, group_of, range, settings,
+};
 
 #[track_caller]
 fn assert_together(island: &Island, microseconds: f64) {
@@ -81,11 +83,11 @@ fn the_riddle_and_its_four_easier_cases() {
 }
 
 #[test]
-fn three_devices_are_done_in_two_rounds_and_know_their_distances() {
+fn three_devices_are_done_in_one_round_and_know_their_distances() {
     let mut island = Island::new(group_of(3, 2));
     let outcome = island.calibrate();
     assert!(
-        island.now < 15.0 && island.rounds() == 2,
+        island.now < 9.0 && island.rounds() == 1,
         "{} {:?}",
         island.now,
         island.events
@@ -179,6 +181,37 @@ fn with_one_microphone_the_flight_is_included_or_aimed_at() {
 }
 
 #[test]
+fn the_stated_uncertainty_covers_flights_that_cannot_be_told_from_latency() {
+    for seed in 0..6 {
+        let mut island = Island::new(group_of(3, seed));
+        // Each microphone cancels the echo of its own speaker.
+        island.hearing = Box::new(|microphone, speaker, _| (microphone != speaker).then_some(0.0));
+        let outcome = island.calibrate();
+        for correction in outcome.speakers.iter().map(|own| own.correction.unwrap()) {
+            let stated = 1e6 * correction.uncertainty.seconds();
+            assert!(
+                correction.includes_flight && island.apart_us() < 2.0 * stated,
+                "{correction:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_time_that_sending_takes_does_not_put_a_clock_off() {
+    let mut island = Island::with_settings(settings(0), current_group(2, 1));
+    island
+        .nodes
+        .iter_mut()
+        .for_each(|node| node.truth.up = Some(0.0));
+    island.nodes[0].sending = 90e-6;
+    island.coordinator_sending = 40e-6;
+    island.run(20.0);
+    assert_together(&island, 5.0);
+    assert!(island.clock_error_us(1).abs() < 5.0);
+}
+
+#[test]
 fn a_speaker_that_nobody_hears_is_named_and_left_alone() {
     let mut island = Island::new(group_of(3, 5));
     island.hearing = Box::new(|_, speaker, _| (speaker != 1).then_some(0.0));
@@ -211,14 +244,14 @@ fn a_speaker_that_a_later_calibration_misses_stays_in_step() {
 #[test]
 fn a_latency_that_steps_mid_calibration_is_measured_again() {
     for count in [2, 3] {
-        for blinks_before in 1..3 * count {
+        for blinks_before in 1..2 * count {
             let mut island = Island::new(group_of(count, 6));
             while island.air.len() < blinks_before {
                 island.run(0.1);
             }
             *island.nodes[0].truth.up.as_mut().unwrap() += 0.014;
             assert_eq!(unplaced(&island.calibrate()), [""; 0]);
-            assert!(island.rounds() > 2);
+            assert!(island.rounds() > 1);
             assert_together(&island, 10.0);
         }
     }
@@ -262,8 +295,9 @@ fn a_keeper_that_dies_mid_round_does_not_stop_the_others_and_comes_back() {
 #[test]
 fn the_music_goes_on_through_a_restart_of_the_coordinator() {
     for (saves, network_changed) in [(true, false), (true, true), (false, false)] {
-        let mut island = Island::new(group_of(3, 8));
-        let outcome = island.calibrate();
+        let mut island = Island::new(current_group(3, 8));
+        island.calibrate();
+        let records = island.coordinator.as_ref().unwrap().records().clone();
         let zero = |island: &Island| {
             let node = &island.nodes[0];
             node.truth.when(
@@ -281,18 +315,16 @@ fn the_music_goes_on_through_a_restart_of_the_coordinator() {
         );
         assert_together(&island, 20.0);
 
+        // As Wi-Fi does from one day to the next.
         if network_changed {
-            island.network = constant(0.002, 0.0001);
+            island.network = constant(0.0004, 0.0004);
         }
-        island.start_coordinator(settings(3), saves.then_some(outcome));
+        island.start_coordinator(settings(3), saves.then_some(records));
         island.run(20.0);
         assert!((zero(&island) - before).abs() < 1e-3);
         assert_together(&island, 20.0);
-        assert_eq!(island.rounds() == rounds, saves && !network_changed);
-        assert_eq!(
-            matches!(island.events.last(), Some(Event::Restored(_))),
-            saves && !network_changed
-        );
+        assert_eq!(island.rounds(), rounds);
+        assert!(matches!(island.events.last(), Some(Event::Restored(_))));
     }
 }
 

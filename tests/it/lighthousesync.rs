@@ -1,6 +1,7 @@
 //! `lighthousesync` in real pipelines, over real sockets, with simulated cards and microphones.
 
 use gst::prelude::*;
+use gstaudiosync::calibration::capture::Capture;
 use gstaudiosync::calibration::plan::{Kind, Plan, Turn, blink_wave};
 use gstaudiosync::calibration::watcher::Watcher;
 use gstaudiosync::device::sim::card::Model;
@@ -165,14 +166,7 @@ fn two_devices_calibrate_and_a_restart_needs_no_second_calibration() {
             .unwrap();
         assert_eq!(result.get("restored"), Ok(restarted));
         let heard = format!("'{}' was heard 4 times", &speakers[1].device[4..]);
-        let calibration = [
-            "lighthouse-joined",
-            "quick",
-            &heard,
-            "fine",
-            &heard,
-            "lighthouse-result",
-        ];
+        let calibration = ["lighthouse-joined", "quick", &heard, "lighthouse-result"];
         log::wait_for_story(&element(&first), &calibration);
         let joining = [
             "answers in version 2",
@@ -316,17 +310,18 @@ fn a_watcher_counts_frames_and_starts_a_new_take_after_lost_audio() {
         );
     }
     let (mut watcher, mut random) = (Watcher::new(16_000), Random::new(1));
+    let mut capture = Capture::new(16_000);
     let report = sound.chunks(160).zip(1..).find_map(|(part, count)| {
         if count == 280 {
-            watcher.interrupt();
+            capture.interrupt();
             return None;
         }
         // Buffers come up to 80 ms late.
-        watcher.hear(
+        capture.extend(
             part.iter().copied(),
             GroupTime::from_nanos(count * 10 * MS + random.between(0.0, 80e6) as i64),
-            Some(&plan),
-        )
+        );
+        watcher.watch(&capture, &plan, 0)
     });
     let intervals: Vec<_> = report
         .unwrap()

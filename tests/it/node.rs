@@ -4,13 +4,14 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::mpsc;
 
-use gstaudiosync::calibration::outcome::Distance;
+use gstaudiosync::calibration::outcome::{Correction, Distance};
 use gstaudiosync::group::coordinator::{self, Settings};
 use gstaudiosync::group::keeper::TimeSource;
 use gstaudiosync::node::enquiry::Enquiry;
 use gstaudiosync::node::events::{Event, Trouble};
 use gstaudiosync::node::{Config, Node, key_file, socket, state_file};
 use gstaudiosync::system::monotonic;
+use gstaudiosync::timing::Span;
 
 use crate::support::PATIENCE;
 
@@ -107,31 +108,50 @@ fn a_state_file_of_version_one_opens_and_a_damaged_one_is_kept() {
     let path = folder.path().join("state.json");
     assert_eq!(state_file::load(&path).unwrap(), None);
     fs::write(&path, utf16(SAVED)).unwrap();
-    let outcome = state_file::load(&path).unwrap().unwrap();
-    assert_eq!(
-        outcome.correction("kitchen").unwrap().delay.nanos(),
-        183_250_417
-    );
-    assert_eq!(state_file::save(&path, &outcome).unwrap(), None);
-    assert_eq!(fs::read_to_string(&path).unwrap(), SAVED);
+    let records = state_file::load(&path).unwrap().unwrap();
+    let correction = Correction {
+        delay: Span::from_nanos(183_250_417),
+        uncertainty: Span::from_nanos(2100),
+        includes_flight: false,
+        round_trip: Span::from_micros(412),
+    };
+    assert_eq!(records.correction("kitchen"), Some(correction));
+    assert_eq!(records.correction("hall").unwrap().delay, Span::ZERO);
+    assert_eq!(records.nearest("hall").unwrap().metres, 3.25);
+    assert_eq!(state_file::save(&path, &records).unwrap(), None);
+    assert_eq!(state_file::load(&path).unwrap().as_ref(), Some(&records));
 
     for damaged in [
         &SAVED[..200],
         "",
-        &SAVED.replace("\"version\": 1", "\"version\": 2"),
+        &SAVED.replace("\"version\": 1", "\"version\": 3"),
         &SAVED.replace("183250417", "-5"),
     ] {
         fs::write(&path, damaged).unwrap();
         assert!(state_file::load(&path).is_err());
-        let kept = state_file::save(&path, &outcome).unwrap().unwrap();
+        let kept = state_file::save(&path, &records).unwrap().unwrap();
         assert_eq!(
             (
                 fs::read_to_string(kept).unwrap().as_str(),
                 state_file::load(&path).unwrap()
             ),
-            (damaged, Some(outcome.clone()))
+            (damaged, Some(records.clone()))
         );
     }
+}
+
+#[test]
+fn a_state_file_of_version_two_is_written_as_it_was_read() {
+    const SAVED: &str = include_str!("../data/state-v2.json");
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("state.json");
+    fs::write(&path, utf16(SAVED)).unwrap();
+    let records = state_file::load(&path).unwrap().unwrap();
+    let delays = ["hall", "kitchen", "shed", "stranger"]
+        .map(|name| records.correction(name).unwrap().delay.nanos());
+    assert_eq!(delays, [0, 169_250_417, 20_000_000, 200_000_000]);
+    state_file::save(&path, &records).unwrap();
+    assert_eq!(fs::read_to_string(&path).unwrap(), SAVED);
 }
 
 #[test]

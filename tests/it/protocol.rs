@@ -45,7 +45,10 @@ fn largest_status() -> Status {
         report: Some(Report {
             round: u32::MAX,
             blinks: vec![Some(interval); 2 * MAX_DEVICES],
+            own_lag: None,
         }),
+        earlier_standing: None,
+        findings: None,
     }
 }
 
@@ -217,6 +220,7 @@ fn a_message_past_any_limit_is_refused() {
         number: 1,
         arrived: TIME,
         answered: FAR,
+        earlier: None,
     };
     for envelope in statuses
         .into_iter()

@@ -104,23 +104,28 @@ pub fn report_warning(message: &gst::Message) {
     }
 }
 
+/// Of nanoseconds. A delay that was never measured has no uncertainty to state.
+pub fn show_correction(delay: i64, uncertainty: i64) -> String {
+    let delay = units::show(delay as f64);
+    match uncertainty {
+        0 => delay,
+        _ => format!("{delay} ± {}", units::show(uncertainty as f64)),
+    }
+}
+
 /// A line on one device's correction, from an element's message.
 pub fn describe_correction(fields: &gst::StructureRef) -> Option<String> {
-    let [delay, uncertainty] = ["correction", "uncertainty"].map(|name| {
-        fields
-            .get::<i64>(name)
-            .ok()
-            .map(|ns| units::show(ns as f64))
-    });
+    let amount = show_correction(
+        fields.get("correction").ok()?,
+        fields.get("uncertainty").ok()?,
+    );
     let flight = if fields.get("includes-flight") == Ok(true) {
         ", the way through the air included"
     } else {
         ""
     };
     Some(format!(
-        "{} waits {} ± {}{flight}",
-        fields.get::<&str>("name").ok()?,
-        delay?,
-        uncertainty?
+        "{} waits {amount}{flight}",
+        fields.get::<&str>("name").ok()?
     ))
 }

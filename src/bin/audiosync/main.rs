@@ -1,6 +1,8 @@
 //! The `audiosync` command. It builds pipelines from the plugin's elements, which are linked in.
 
 mod analysis;
+mod calibrate;
+mod delay;
 mod devices;
 mod group;
 mod keygen;
@@ -31,8 +33,8 @@ enum Command {
     Play(play::Args),
     /// Show each device's correction, timing and reception, and advise a latency
     Status(status::Args),
-    /// Have the group measure its latencies again, and show the result
-    Calibrate(status::Args),
+    Calibrate(calibrate::Args),
+    Delay(delay::Args),
     Keygen(keygen::Args),
     /// Print a completion script for a shell
     Completions {
@@ -73,7 +75,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Serve(args) => serve::run(&args)?,
         Command::Play(args) => play::run(&args)?,
         Command::Status(args) => status::show(&args)?,
-        Command::Calibrate(args) => status::calibrate(&args)?,
+        Command::Calibrate(args) => calibrate::run(&args)?,
+        Command::Delay(args) => delay::run(&args)?,
         Command::Keygen(args) => keygen::run(&args)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -24,6 +24,9 @@ pub struct Args {
     /// A microphone beside the speaker, for calibration: an ALSA device or a name from `devices`
     #[arg(long)]
     mic: Option<String>,
+    /// Use the microphone only for blinks, and do not listen to the music for changes of latency
+    #[arg(long)]
+    no_listen: bool,
     /// This speaker's name, unique in the group [default: the host's, with the device's if one is given]
     #[arg(long)]
     name: Option<String>,
@@ -69,6 +72,7 @@ pub fn run(args: &Args) -> Result<()> {
     let source = |address: &str| {
         let source = args.access.element("lighthousesrc", address)?;
         source.set_property("node-name", &name);
+        source.set_property("follow-music", !args.no_listen);
         Ok(source)
     };
     let server = args.access.address(&args.server);

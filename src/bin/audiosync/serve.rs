@@ -131,7 +131,28 @@ fn print_news(fields: &gst::StructureRef, joined: &mut BTreeSet<String>) -> Resu
         "lighthouse-left" if joined.remove(text("name")?) => {
             group::say(&format!("{} has left", text("name")?))
         }
-        "lighthouse-round" => group::say(&format!("Calibrating: a {} round", text("kind")?)),
+        "lighthouse-round" => {
+            let speakers = fields.get::<gst::ArrayRef>("speakers")?;
+            let names = Vec::from_iter(speakers.iter().filter_map(|name| name.get::<&str>().ok()));
+            group::say(&format!(
+                "Calibrating: a {} round of {}",
+                text("kind")?,
+                names.join(", ")
+            ));
+        }
+        "lighthouse-followed" => {
+            let growth = Span::from_nanos(fields.get("growth")?);
+            let verb = if growth > Span::ZERO {
+                "grown"
+            } else {
+                "shrunk"
+            };
+            let size = growth.abs();
+            group::say(&format!(
+                "The latency of {} has {verb} by {size:.3}; that is cancelled",
+                text("name")?
+            ));
+        }
         "lighthouse-result" => {
             let speakers = fields.get::<gst::ArrayRef>("speakers")?;
             let lines = speakers.iter().filter_map(|speaker| {
@@ -179,12 +200,15 @@ pub fn run(args: &Args) -> Result<()> {
 
     interrupts::catch()?;
     let mut joined = BTreeSet::new();
+    let mut is_awaited = false;
     let watched = running.watch_every(Span::from_secs(3), |message| -> Result<_> {
         message.inspect(|message| group::report_warning(message));
         if let Some(fields) = message.and_then(|message| message.structure()) {
             print_news(fields, &mut joined)?;
-            if fields.name() == "lighthouse-subscribed" {
-                sources.welcome_speaker();
+            if fields.name() == "lighthouse-subscribed" && !std::mem::replace(&mut is_awaited, true)
+            {
+                let sink = sink.clone();
+                sources.welcome_speaker(move || sink.property("calibrating"))?;
             }
         }
         Ok(if interrupts::came() {

@@ -1,25 +1,33 @@
-//! `audiosync status` and `audiosync calibrate`
+//! `audiosync status`
 
 use std::cmp::Ordering;
 use std::fmt::Write;
-use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
+use gstaudiosync::calibration::listening::Doubt;
 use gstaudiosync::group::budget::Budget;
 use gstaudiosync::group::messages::{Entry, Roster};
 use gstaudiosync::group::music::Reception;
+use gstaudiosync::node::enquiry::Enquiry;
 use gstaudiosync::report::units;
 use gstaudiosync::timing::Span;
 
 use crate::group::{self, Access};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Args {
     /// Where `audiosync serve` or another coordinator runs
     #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = group::host)]
     server: String,
     #[command(flatten)]
     access: Access,
+}
+
+impl Args {
+    pub fn enquiry(&self) -> Result<Enquiry> {
+        self.access.enquiry(&self.server)
+    }
 }
 
 const COLUMNS: usize = 9;
@@ -47,11 +55,9 @@ fn advice(roster: &Roster) -> Option<String> {
 fn cells(entry: &Entry) -> [String; COLUMNS] {
     let correction = entry.correction.map(|correction| {
         let flight = if correction.includes_flight { " *" } else { "" };
-        format!(
-            "{} ± {}{flight}",
-            units::show(correction.delay.nanos() as f64),
-            units::show(correction.uncertainty.nanos() as f64)
-        )
+        let amount =
+            group::show_correction(correction.delay.nanos(), correction.uncertainty.nanos());
+        format!("{amount}{flight}")
     });
     let share = |count: fn(Reception) -> u32| {
         let percent =
@@ -80,7 +86,26 @@ fn cells(entry: &Entry) -> [String; COLUMNS] {
     .map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
 }
 
-fn table(roster: &Roster) -> Result<String> {
+/// What the table has no room for.
+fn remarks(entry: &Entry) -> impl Iterator<Item = String> {
+    let name = &entry.name;
+    let by_hand = (entry.by_hand.filter(|&delay| delay != Span::ZERO)).map(|delay| {
+        format!(
+            "The correction of {name} includes {} set by hand.",
+            units::show(delay.nanos() as f64)
+        )
+    });
+    let doubt = entry.doubt.map(|doubt| match doubt {
+        Doubt::Own(by) => format!("The latency of {name} seems to have changed by {by:.0}."),
+        Doubt::Other(by) => format!(
+            "{name} hears that a speaker has slipped by {:.1}.",
+            by.abs()
+        ),
+    });
+    by_hand.into_iter().chain(doubt)
+}
+
+pub fn table(roster: &Roster) -> Result<String> {
     if roster.entries.is_empty() {
         return Ok("No device has joined.\n".to_owned());
     }
@@ -121,6 +146,18 @@ fn table(roster: &Roster) -> Result<String> {
     }) {
         writeln!(text, "* includes the sound's way through the air")?;
     }
+    let followers = roster.entries.iter().filter(|entry| entry.is_following);
+    let followers = Vec::from_iter(followers.map(|entry| entry.name.as_str()));
+    if !followers.is_empty() {
+        writeln!(
+            text,
+            "Kept in step by listening to the music: {}.",
+            followers.join(", ")
+        )?;
+    }
+    for remark in roster.entries.iter().flat_map(remarks) {
+        writeln!(text, "{remark}")?;
+    }
     if let Some(advice) = advice(roster) {
         writeln!(text, "{advice}")?;
     }
@@ -131,23 +168,5 @@ fn table(roster: &Roster) -> Result<String> {
 }
 
 pub fn show(args: &Args) -> Result<()> {
-    crate::print(table(&args.access.enquiry(&args.server)?.roster(None)?)?)
-}
-
-pub fn calibrate(args: &Args) -> Result<()> {
-    let mut enquiry = args.access.enquiry(&args.server)?;
-    let mut roster = enquiry.roster(None)?;
-    let before = roster.calibrations;
-    eprintln!("Calibrating; keep the room quiet.");
-    while roster.calibrations == before {
-        std::thread::sleep(Duration::from_millis(200));
-        roster = enquiry.roster(Some(before))?;
-    }
-    crate::print(table(&roster)?)?;
-    ensure!(
-        roster.problem.is_none(),
-        "{}",
-        roster.problem.unwrap_or_default()
-    );
-    Ok(())
+    crate::print(table(&args.enquiry()?.roster(None)?)?)
 }

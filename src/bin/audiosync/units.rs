@@ -64,6 +64,12 @@ pub fn offset(text: &str) -> Result<f64, String> {
     parse(text, Some(1.0))
 }
 
+/// The same, where only zero may be without a unit.
+pub fn signed_time(text: &str) -> Result<i64, String> {
+    let bare = (text.trim() == "0").then_some(1.0);
+    Ok(parse(text, bare)?.round() as i64)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -131,6 +131,12 @@ impl State {
             .for_each(|tape| tape.set_air(self.in_the_air()));
     }
 
+    /// Its tape then tells true times only from here on.
+    pub fn set_hidden_latency(&mut self, seconds: f64) {
+        self.model.hidden_latency = seconds;
+        self.set_ppm(self.model.ppm);
+    }
+
     /// The tape's frame number as a function of when it is in the air.
     pub fn in_the_air(&self) -> Line {
         Line {

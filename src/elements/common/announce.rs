@@ -26,6 +26,7 @@ fn result(outcome: &Outcome, restored: bool) -> gst::Structure {
         let fields = gst::Structure::builder("speaker")
             .field("name", &verdict.name)
             .field("placed", verdict.problem.is_none())
+            .field_if_some("set", verdict.set)
             .field_if_some("problem", verdict.problem.as_ref());
         verdict
             .correction
@@ -48,9 +49,14 @@ fn result(outcome: &Outcome, restored: bool) -> gst::Structure {
         .build()
 }
 
-/// A coordinator's property `result`.
-pub fn result_in_force(node: &Node) -> Option<gst::Structure> {
-    Some(result(node.coordinator()?.outcome(), false))
+/// The value of one of the properties that can be read of a coordinator.
+pub fn coordinator_reading(node: Option<&Node>, property: &str) -> gst::glib::Value {
+    let coordinator = node.and_then(Node::coordinator);
+    match property {
+        "result" => coordinator.map(|own| result(&own.outcome(), false)).into(),
+        "calibrating" => coordinator.is_some_and(|own| own.is_calibrating()).into(),
+        _ => unreachable!("GObject checks the name"),
+    }
 }
 
 pub fn warn(element: &gst::Element, text: &str) {
@@ -176,10 +182,20 @@ impl Announcer {
             coordinator::Event::Left { name } => gst::Structure::builder("lighthouse-left")
                 .field("name", name)
                 .build(),
-            coordinator::Event::Round { kind, unsteady } => {
-                gst::Structure::builder("lighthouse-round")
-                    .field("kind", format!("{kind:?}").to_lowercase())
-                    .field("unsteady", gst::Array::new(unsteady))
+            coordinator::Event::Round {
+                kind,
+                speakers,
+                unsteady,
+            } => gst::Structure::builder("lighthouse-round")
+                .field("kind", format!("{kind:?}").to_lowercase())
+                .field("speakers", gst::Array::new(speakers))
+                .field("unsteady", gst::Array::new(unsteady))
+                .build(),
+            coordinator::Event::Followed { name, growth } => {
+                element.notify("result");
+                gst::Structure::builder("lighthouse-followed")
+                    .field("name", name)
+                    .field("growth", growth.nanos())
                     .build()
             }
             coordinator::Event::Restored(outcome) => result(outcome, true),

@@ -84,6 +84,7 @@ pub struct Settings {
     blink_level: f64,
     pub live_latency: Span,
     pub shared_clock: bool,
+    pub follows_music: bool,
     pub info: String,
 }
 
@@ -103,6 +104,7 @@ impl Default for Settings {
             blink_level: 0.25,
             live_latency: Span::from_millis(500),
             shared_clock: false,
+            follows_music: true,
             info: String::new(),
         }
     }
@@ -233,12 +235,23 @@ impl Settings {
                 .blurb("Coordinator: the whole group's corrections and distances")
                 .read_only()
                 .build(),
+            glib::ParamSpecBoolean::builder("calibrating")
+                .nick("Calibrating")
+                .blurb("Coordinator: whether a calibration runs, or will once the new speakers are ready")
+                .read_only()
+                .build(),
         ]
     }
 
-    /// What can be read of a keeper.
+    /// Those of a node that can have a speaker.
     pub fn keeper_specs() -> Vec<glib::ParamSpec> {
         vec![
+            glib::ParamSpecBoolean::builder("follow-music")
+                .nick("Follow music")
+                .blurb("Listen to the music through the mic pad, and cancel changes of latency; no audio leaves the device")
+                .default_value(true)
+                .mutable_playing()
+                .build(),
             glib::ParamSpecBoolean::builder("calibrated")
                 .nick("Calibrated")
                 .blurb("Whether this device has a correction")
@@ -272,6 +285,7 @@ impl Settings {
             "key-file" => self.key_file = text(),
             "state-file" => self.state_file = text(),
             "shared-clock" => self.shared_clock = checked(value),
+            "follow-music" => self.follows_music = checked(value),
             "group-size" => self.group_size = checked(value),
             "align" => self.align = checked(value),
             "listener" => self.listener = text(),
@@ -293,6 +307,7 @@ impl Settings {
             "key-file" => self.key_file.to_value(),
             "state-file" => self.state_file.to_value(),
             "shared-clock" => self.shared_clock.into(),
+            "follow-music" => self.follows_music.into(),
             "group-size" => self.group_size.into(),
             "align" => self.align.into(),
             "listener" => self.listener.to_value(),

@@ -12,11 +12,11 @@ use super::broadcast::Broadcast;
 use super::properties::Settings;
 use super::server::Server;
 use super::stream::CAT;
-use crate::calibration::outcome::Outcome;
 use crate::dsp::pcm;
 use crate::elements::common::element::{self, AUTHOR, clock_time, instant, span};
 use crate::elements::common::input::{Input, Segment};
 use crate::elements::common::{announce, base_sink, group_settings};
+use crate::group::records::Records;
 use crate::stream::CHANNELS;
 use crate::system::monotonic;
 use crate::system::worker::Worker;
@@ -44,7 +44,7 @@ pub struct LighthouseSink {
     settings: Mutex<Settings>,
     state: Mutex<State>,
     /// Of the last server, so that the next needs no calibration.
-    outcome: Mutex<Option<Outcome>>,
+    records: Mutex<Option<Records>>,
     lingering: Worker,
     /// Whether the base class wants the streaming thread back.
     unlocked: AtomicBool,
@@ -66,7 +66,7 @@ impl LighthouseSink {
         gst::debug!(CAT, imp = self, "Opening with {settings:?}");
         let server = Server::open(element.upcast_ref(), &settings);
         let server = server.map_err(|why| why.report(element.upcast_ref()))?;
-        server.node.remember(self.outcome.lock().unwrap().clone());
+        server.node.remember(self.records.lock().unwrap().clone());
         self.settings.lock().unwrap().group.port = server.node.address.port();
         self.state.lock().unwrap().server = Some(Arc::new(server));
         Ok(())
@@ -79,9 +79,9 @@ impl LighthouseSink {
     }
 
     fn retire(&self, server: &Server) {
-        let outcome = (server.node.coordinator()).map(|own| own.outcome().clone());
-        if outcome.is_some() {
-            *self.outcome.lock().unwrap() = outcome;
+        let records = (server.node.coordinator()).map(|own| own.records().clone());
+        if records.is_some() {
+            *self.records.lock().unwrap() = records;
         }
         server.stop();
     }
@@ -233,8 +233,8 @@ impl ObjectImpl for LighthouseSink {
 
     fn property(&self, _id: usize, pspec: &glib::ParamSpec) -> glib::Value {
         let setting = self.settings.lock().unwrap().get(pspec.name());
-        let result = || announce::result_in_force(&self.server()?.node);
-        setting.unwrap_or_else(|| result().into())
+        let node = self.server().map(|server| server.node.clone());
+        setting.unwrap_or_else(|| announce::coordinator_reading(node.as_deref(), pspec.name()))
     }
 
     fn constructed(&self) {

@@ -192,14 +192,7 @@ impl Server {
 
     /// How much later than the others the last speaker plays.
     pub fn longest_correction(&self) -> Span {
-        let longest = || {
-            let coordinator = self.node.coordinator()?;
-            let speakers = coordinator.outcome().speakers.iter();
-            speakers
-                .filter_map(|speaker| Some(speaker.correction?.delay))
-                .max()
-        };
-        longest().unwrap_or_default()
+        (self.node.coordinator()).map_or(Span::ZERO, |own| own.longest_correction())
     }
 
     /// When this returns, both ports are free.

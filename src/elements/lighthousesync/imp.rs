@@ -22,6 +22,8 @@ static CAT: Lazy<gst::DebugCategory> =
 
 /// How long a keeper waits for the group's time before it starts without.
 const FIRST_CONTACT: Span = Span::SECOND;
+/// A correction that changes by less is slewed, and the pipeline's latency stays as it is.
+const SMALL_CHANGE: Span = Span::from_millis(2);
 
 pub struct LighthouseSync {
     settings: Mutex<Settings>,
@@ -35,11 +37,18 @@ impl LighthouseSync {
         let element: &gst::Element = element.upcast_ref();
         let settings = self.settings.lock().unwrap().clone();
         gst::debug!(CAT, imp = self, "Starting with {settings:?}");
-        let node = self.speaker.open(element, &settings, |element, event| {
-            if let Event::Keeper(keeper::Event::Corrected(_)) = event {
-                let _ = element.post_message(gst::message::Latency::builder().src(element).build());
-            }
-        })?;
+        let mut announced: Option<Span> = None;
+        let node = self
+            .speaker
+            .open(element, &settings, move |element, event| {
+                if let Event::Keeper(keeper::Event::Corrected(correction)) = event
+                    && announced.is_none_or(|delay| (correction.delay - delay).abs() > SMALL_CHANGE)
+                {
+                    announced = Some(correction.delay);
+                    let _ =
+                        element.post_message(gst::message::Latency::builder().src(element).build());
+                }
+            })?;
         if settings.role == Role::Coordinator {
             self.settings.lock().unwrap().port = node.address.port();
             node.coordinate(settings.checked()?, None, self.coordinator_clock(&settings))?;
@@ -272,10 +281,9 @@ impl ObjectImpl for LighthouseSync {
                 let shift = self.music.placing.timeline.lock().unwrap().shift;
                 start.map_or(0, |start| (start + shift).nanos()).into()
             }
-            "result" => member
-                .node()
-                .and_then(|node| announce::result_in_force(&node))
-                .into(),
+            name @ ("result" | "calibrating") => {
+                announce::coordinator_reading(member.node().as_deref(), name)
+            }
             reading => member.reading(reading),
         }
     }

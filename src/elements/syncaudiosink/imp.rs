@@ -398,6 +398,7 @@ impl BaseSinkImpl for SyncAudioSink {
         {
             Some(_) => {
                 let answer = query.structure_mut();
+                answer.set("device", self.obj().property::<String>("device"));
                 self.playback
                     .state()
                     .statistics()

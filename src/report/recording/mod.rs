@@ -58,11 +58,24 @@ pub fn connect(
             role: role.clone(),
         };
         let next = match role {
-            Role::Alone => next.clone(),
+            Role::Alone | Role::Memo => next.clone(),
             Role::Channel(_) => to_floats(pipeline, &next)?,
         };
         recording.connect(pipeline, path, input, &next)?;
     }
+    Ok(lengths)
+}
+
+/// Links one file of any number of channels to `next`.
+pub fn connect_memo(pipeline: &gst::Pipeline, path: &Path, next: &gst::Element) -> Result<Lengths> {
+    let mut lengths = Lengths::default();
+    let name = files::input_name(path);
+    let recording = Recording {
+        length: lengths.add(&name),
+        name,
+        role: Role::Memo,
+    };
+    recording.connect(pipeline, path, open(path)?, next)?;
     Ok(lengths)
 }
 
@@ -99,6 +112,8 @@ fn to_floats(pipeline: &gst::Pipeline, next: &gst::Element) -> Result<gst::Eleme
 enum Role {
     /// The file has all the channels.
     Alone,
+    /// The same, and one is enough.
+    Memo,
     /// It is one of several mono files. They share the name and rate of the first to be opened.
     Channel(Arc<OnceLock<(String, i32)>>),
 }
@@ -166,7 +181,7 @@ impl Recording {
                 "{name} has one channel, and drift lies between two or more; record each device \
                  to a channel of its own, or name one mono file for each"
             ),
-            Role::Alone => ensure!(
+            Role::Alone | Role::Memo => ensure!(
                 channels as usize <= MAX_CHANNELS,
                 "{name} has {channels} channels; the limit is {MAX_CHANNELS}"
             ),

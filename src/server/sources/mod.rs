@@ -51,6 +51,11 @@ use crate::timing::{LocalTime, Span};
 const RATE_PATIENCE: Span = Span::from_secs(2);
 /// From the first speaker's arrival to the music, so that others who start with it hear the start.
 const PRELUDE: Span = Span::from_millis(800);
+/// The part of that for which the start is known, which is more than the server makes music ahead.
+const NOTICE: Span = Span::from_millis(250);
+/// The music plays through the rest of a calibration that takes longer.
+const LONGEST_HOLD: Span = Span::from_secs(15);
+const CALIBRATION_POLL: Span = Span::from_millis(20);
 
 pub struct Options {
     pub budget: Budget,
@@ -220,11 +225,24 @@ impl Sources {
         self.playlist.is_some()
     }
 
-    /// Live sources play from the start, and the playlist waits for the first speaker.
-    pub fn welcome_speaker(&self) {
-        if let Some(inlet) = &self.playlist {
-            inlet.change(|deck| deck.begin(self.rate, inlet.now() + PRELUDE));
-        }
+    /// Live sources play from the start. The playlist waits for the first speaker, and then for as
+    /// long as the group `is_calibrating`.
+    pub fn welcome_speaker(
+        &self,
+        is_calibrating: impl Fn() -> bool + Send + 'static,
+    ) -> Result<()> {
+        let Some(inlet) = self.playlist.clone() else {
+            return Ok(());
+        };
+        let rate = self.rate;
+        spawn("source-begin", move || {
+            std::thread::sleep((PRELUDE - NOTICE).to_duration());
+            let deadline = monotonic::now() + LONGEST_HOLD;
+            while is_calibrating() && monotonic::now() < deadline {
+                std::thread::sleep(CALIBRATION_POLL.to_duration());
+            }
+            inlet.change(|deck| deck.begin(rate, inlet.now() + NOTICE));
+        })
     }
 
     /// The entries of the playlist that were given up, once it has ended.

@@ -13,8 +13,10 @@ use gstaudiosync::dsp::random::Random;
 use gstaudiosync::group::coordinator::{self, Coordinator, Event, Settings};
 use gstaudiosync::group::keeper::{self, Keeper, TimeSource};
 use gstaudiosync::group::link::Link;
-use gstaudiosync::group::messages::{Part, Profile};
+use gstaudiosync::group::messages::{Message, Part, Profile, REVISION, Roster};
+use gstaudiosync::group::records::Records;
 use gstaudiosync::group::wire::{Key, Version};
+use gstaudiosync::group::wish::Wish;
 use gstaudiosync::timing::{ClockEstimate, GroupTime, Line, LocalTime, Span, nanoseconds};
 
 const STEP: f64 = 0.005;
@@ -71,6 +73,8 @@ pub struct Node {
     pub keeper: Keeper,
     pub events: Vec<keeper::Event>,
     pub alive: bool,
+    /// Seconds from making a datagram until it leaves.
+    pub sending: f64,
     aim: Aim,
     last_blink: GroupTime,
 }
@@ -88,6 +92,7 @@ pub struct Island {
     pub events: Vec<Event>,
     pub network: Network,
     pub hearing: Hearing,
+    pub coordinator_sending: f64,
     /// Each blink's true time and speaker.
     pub air: Vec<(f64, usize)>,
     /// Every datagram that a keeper has sent or been sent, if this is not `None`.
@@ -108,6 +113,15 @@ pub fn group_of(count: usize, seed: u64) -> Vec<Lighthouse> {
     (0..count)
         .map(|number| Lighthouse::random(number, &mut random))
         .collect()
+}
+
+/// The same, all of this release.
+pub fn current_group(count: usize, seed: u64) -> Vec<Lighthouse> {
+    let mut group = group_of(count, seed);
+    group
+        .iter_mut()
+        .for_each(|own| own.version = Version::NEWEST);
+    group
 }
 
 pub fn settings(group_size: usize) -> Settings {
@@ -131,6 +145,7 @@ impl Island {
             events: Vec::new(),
             network: Box::new(|_, random| vec![100e-6 + random.between(0.0, 50e-6)]),
             hearing: Box::new(|_, _, random| Some(1e-6 * random.normal())),
+            coordinator_sending: 0.0,
             air: Vec::new(),
             wiretap: None,
             now: 0.0,
@@ -144,7 +159,7 @@ impl Island {
     }
 
     /// On a machine that has just started, so with another time.
-    pub fn start_coordinator(&mut self, settings: Settings, saved: Option<Outcome>) {
+    pub fn start_coordinator(&mut self, settings: Settings, saved: Option<Records>) {
         self.epoch = GroupTime::from_nanos(self.random.between(1e12, 1e15) as i64);
         let mut coordinator = Coordinator::new(settings, key(), self.random.bits(), saved);
         let now = self.epoch + Span::from_seconds(self.now);
@@ -166,6 +181,8 @@ impl Island {
             speaker,
             microphone,
             ready: true,
+            revision: REVISION,
+            output: Some("hw:0".to_owned()),
             notice: Span::from_millis(300),
             ..Profile::default()
         };
@@ -174,15 +191,21 @@ impl Island {
             keeper,
             events: Vec::new(),
             alive: true,
+            sending: 0.0,
             aim: Aim::default(),
             last_blink: GroupTime::default(),
         });
     }
 
     pub fn send(&mut self, to_coordinator: bool, node: usize, bytes: Vec<u8>) {
+        let sending = if to_coordinator {
+            self.nodes.get(node).map_or(0.0, |own| own.sending)
+        } else {
+            self.coordinator_sending
+        };
         for delay in (self.network)(to_coordinator, &mut self.random) {
             self.under_way.insert(
-                (nanoseconds(self.now + delay), self.random.bits()),
+                (nanoseconds(self.now + sending + delay), self.random.bits()),
                 (to_coordinator, node, bytes.clone()),
             );
         }
@@ -197,7 +220,10 @@ impl Island {
             SocketAddr::from(([127, 0, 0, 1], node as u16)),
             self.epoch + Span::from_seconds(self.now),
         );
-        self.coordinator.as_mut()?.receive(bytes, from, now, now)
+        let coordinator = self.coordinator.as_mut()?;
+        let answer = coordinator.receive(bytes, from, now, now)?;
+        coordinator.note_departure(now + Span::from_seconds(self.coordinator_sending));
+        Some(answer)
     }
 
     pub fn run(&mut self, seconds: f64) {
@@ -237,8 +263,14 @@ impl Island {
             return;
         }
         let local = self.nodes[number].truth.local(self.now);
-        let keeper = &mut self.nodes[number].keeper;
-        let due = Vec::from_iter(std::iter::from_fn(|| keeper.poll(local)).take(10));
+        let Node {
+            keeper, sending, ..
+        } = &mut self.nodes[number];
+        let next = || {
+            (keeper.poll(local))
+                .inspect(|_| keeper.note_departure(local + Span::from_seconds(*sending)))
+        };
+        let due = Vec::from_iter(std::iter::from_fn(next).take(10));
         assert!(due.len() < 10, "a keeper floods the network");
         for bytes in due {
             self.send(true, number, bytes);
@@ -277,7 +309,7 @@ impl Island {
         let Some(down) = truth.down else {
             return;
         };
-        node.aim.follow(&plan);
+        node.aim.follow(&plan, own);
         if let Some(window) = node
             .aim
             .next_window()
@@ -288,10 +320,11 @@ impl Island {
                 let flight = truth.metres_to(&self.nodes[speaker].truth) / SPEED_OF_SOUND;
                 arrivals.extend(
                     (self.hearing)(number, speaker, &mut self.random)
-                        .map(|error| time + flight + down + error),
+                        .map(|error| (time + flight + down + error, 1.0 / (1e-3 + flight))),
                 );
             }
-            let heard = |time: f64| Heard {
+            let heard = |(time, level): (f64, f64)| Heard {
+                level,
                 take: 0,
                 seconds: time * (1.0 + truth.microphone_ppm * 1e-6),
                 time: clock.at(truth.local(time)),
@@ -344,6 +377,39 @@ impl Island {
                 - self.now)
         };
         speakers.iter().map(time).collect()
+    }
+
+    pub fn clock_error_us(&self, number: usize) -> f64 {
+        let Node { keeper, truth, .. } = &self.nodes[number];
+        let error =
+            keeper.clock().at(truth.local(self.now)) - (self.epoch + Span::from_seconds(self.now));
+        1e6 * error.seconds()
+    }
+
+    /// As `audiosync status` does, or with a wish the other subcommands.
+    pub fn enquire(&mut self, wish: Option<Wish>) -> Roster {
+        let now = LocalTime::default();
+        let mut link = Link::new(key(), self.random.bits(), Version::NEWEST);
+        let welcome = self.deliver(0, &link.greet(now).unwrap()).unwrap();
+        link.receive(&welcome, now);
+        let enquiry = Message::Enquiry {
+            first: 0,
+            calibrate_after: None,
+            wish,
+        };
+        let answer = self.deliver(0, &link.send(enquiry).unwrap()).unwrap();
+        match link.receive(&answer, now) {
+            Some((_, Message::Roster(roster))) => roster,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<&str> {
+        let warnings = self.events.iter().filter_map(|event| match event {
+            Event::Warning(text) => Some(text.as_str()),
+            _ => None,
+        });
+        warnings.collect()
     }
 
     pub fn apart_us(&self) -> f64 {

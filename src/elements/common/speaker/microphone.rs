@@ -1,16 +1,20 @@
-//! The `mic` pad: listens for blinks, and hands what it heard to the keeper.
+//! The `mic` pad: listens for blinks and to the music, and hands what it has found to the keeper.
 
 use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
 use super::member::Member;
+use crate::calibration::capture::Capture;
+use crate::calibration::listening::Listener;
 use crate::calibration::watcher::Watcher;
 use crate::dsp::pcm;
 use crate::elements::common::audio;
 use crate::elements::common::element::guarded;
+use crate::node::key_file;
+use crate::playout::device::Format;
 use crate::system::monotonic;
-use crate::timing::{LocalTime, Span};
+use crate::timing::{GroupTime, LocalTime, Span};
 
 /// After this long without audio, a microphone no longer counts.
 const SILENCE: Span = Span::from_secs(3);
@@ -24,7 +28,17 @@ pub enum Presence {
 
 struct Listening {
     reader: audio::Reader,
+    capture: Capture,
     watcher: Watcher,
+    /// Present while it follows the music.
+    listener: Option<Listener>,
+}
+
+/// One channel of a period of the output.
+struct Played {
+    time: GroupTime,
+    rate: u32,
+    samples: Vec<f32>,
 }
 
 #[derive(Default)]
@@ -32,6 +46,9 @@ struct State {
     pad: Option<gst::Pad>,
     started: LocalTime,
     last_audio: Option<LocalTime>,
+    ignores_music: bool,
+    /// What the listener has yet to be given.
+    played: Vec<Played>,
 }
 
 #[derive(Default)]
@@ -105,6 +122,27 @@ impl Microphone {
         self.state.lock().unwrap().started = monotonic::now();
     }
 
+    pub fn set_follows_music(&self, follows: bool) {
+        self.state.lock().unwrap().ignores_music = !follows;
+    }
+
+    /// Takes a period of the output, whose first frame is due at `time`.
+    pub fn note_played(&self, time: GroupTime, format: &Format, samples: &[f64]) {
+        let mut state = self.state.lock().unwrap();
+        let is_heard = state
+            .last_audio
+            .is_some_and(|last| monotonic::now() - last < SILENCE);
+        if is_heard && !state.ignores_music {
+            // A mix of the channels would not do: its way to the microphone would change with the music.
+            let first_channel = samples.iter().step_by(format.channels);
+            state.played.push(Played {
+                time,
+                rate: format.rate,
+                samples: first_channel.map(|&sample| sample as f32).collect(),
+            });
+        }
+    }
+
     pub fn stop(&self) {
         *self.listening.lock().unwrap() = None;
     }
@@ -128,7 +166,9 @@ impl Microphone {
             return false;
         };
         *self.listening.lock().unwrap() = Some(Listening {
+            capture: Capture::new(info.rate()),
             watcher: Watcher::new(info.rate()),
+            listener: None,
             reader: audio::Reader::new(info),
         });
         true
@@ -140,26 +180,60 @@ impl Microphone {
         member: &Member,
         buffer: gst::Buffer,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
-        self.state.lock().unwrap().last_audio = Some(monotonic::now());
+        let mut state = self.state.lock().unwrap();
+        state.last_audio = Some(monotonic::now());
+        let played = std::mem::take(&mut state.played);
+        let follows_music = !state.ignores_music;
+        drop(state);
         let Some(now) = member.now(element) else {
             return Ok(gst::FlowSuccess::Ok);
         };
-        let plan = member
-            .with_keeper(|keeper| Some(keeper.orders()?.part.clone()?.plan))
-            .flatten();
         let mut listening = self.listening.lock().unwrap();
-        let Listening { reader, watcher } =
-            listening.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
-        if buffer.flags().contains(gst::BufferFlags::DISCONT) {
-            reader.reset();
-            watcher.interrupt();
-        }
-        let channels = reader.info().channels() as usize;
-        let frames = reader.read(buffer).map_err(|_| gst::FlowError::Error)?;
-        let first_channel = frames.as_ref().iter().step_by(channels).copied();
-        if let Some(report) = watcher.hear(first_channel, now, plan.as_ref()) {
+        let listening = listening.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+        listening.take(buffer, now)?;
+        let orders = member
+            .with_keeper(|keeper| keeper.orders().cloned())
+            .flatten()
+            .unwrap_or_default();
+        if let Some(part) = &orders.part
+            && let Some(report) =
+                (listening.watcher).watch(&listening.capture, &part.plan, part.number)
+        {
             member.with_keeper(|keeper| keeper.report = Some(report));
         }
+        if !follows_music {
+            if listening.listener.take().is_some() {
+                member.with_keeper(|keeper| keeper.findings = None);
+            }
+            return Ok(gst::FlowSuccess::Ok);
+        }
+        let listener = listening.listener.get_or_insert_with(|| {
+            Listener::new(key_file::random_id().unwrap_or(now.nanos() as u64) as u32)
+        });
+        (played.iter()).for_each(|own| listener.tape.record(own.time, own.rate, &own.samples));
+        // A change during a round is the round's to measure.
+        let brief = orders.brief.filter(|_| !orders.has_blinks());
+        if let Some(findings) = brief.and_then(|brief| listener.listen(&listening.capture, &brief))
+        {
+            member.with_keeper(|keeper| keeper.findings = Some(findings));
+        }
         Ok(gst::FlowSuccess::Ok)
+    }
+}
+
+impl Listening {
+    fn take(&mut self, buffer: gst::Buffer, now: GroupTime) -> Result<(), gst::FlowError> {
+        if buffer.flags().contains(gst::BufferFlags::DISCONT) {
+            self.reader.reset();
+            self.capture.interrupt();
+        }
+        let channels = self.reader.info().channels() as usize;
+        let frames = self
+            .reader
+            .read(buffer)
+            .map_err(|_| gst::FlowError::Error)?;
+        self.capture
+            .extend(frames.as_ref().iter().step_by(channels).copied(), now);
+        Ok(())
     }
 }

@@ -1,22 +1,15 @@
-//! Makes the output: the music at its place on the group's timeline, or in a round the blinks.
+//! Makes the output: the music at its place on the group's timeline, and the blinks over it.
 
+use super::blinker::Blinker;
 use super::member::Moment;
-use crate::calibration::plan::{BLINK_LENGTH, blink_wave};
-use crate::dsp::{signal, smooth_step};
 use crate::group::budget::Budget;
-use crate::group::messages::Part;
+use crate::group::messages::Orders;
 use crate::playout::device::Format;
 use crate::playout::{self, Due, Grid, Player, Schedule, Writer};
 use crate::timing::{GroupTime, Span};
 
 /// Seconds of music that can wait: the longest live latency and correction together.
 pub const RING: usize = 14;
-/// Seconds that the music takes to fade.
-const FADE: f64 = 0.15;
-/// The music is down from this long before a round until this long after it, should no other
-/// orders come: the next round of the same calibration follows within that.
-const QUIET_BEFORE: Span = Span::from_millis(250);
-const QUIET_AFTER: Span = Span::from_secs(3);
 /// A buffer that is due this soon cannot wait for the next to confirm its timestamp.
 const CONFIRMATION: Span = Span::from_millis(100);
 
@@ -59,18 +52,11 @@ pub struct Mixer {
     pub writer: Writer,
     pub format: Format,
     player: Player,
-    /// Frames made so far.
-    position: u64,
     /// Frames of the ring before this one were flushed.
     flushed: u64,
     /// The music's running time that is being played.
     pub horizon: Option<i64>,
-    wave: Vec<f32>,
-    /// The time of the blink in hand, and the frame at which it starts.
-    blink: Option<(GroupTime, f64)>,
-    /// From 0 to 1.
-    presence: f64,
-    calibrating: bool,
+    blinker: Blinker,
 }
 
 impl Mixer {
@@ -83,18 +69,13 @@ impl Mixer {
             buffer: sizes.ring.frames(rate) as usize,
         };
         let (writer, player) = playout::pair(&format);
-        let wave = blink_wave(format.rate);
         Self {
             writer,
             format,
             player,
-            position: 0,
             flushed: 0,
             horizon: None,
-            wave,
-            blink: None,
-            presence: 1.0,
-            calibrating: false,
+            blinker: Blinker::new(rate, channels),
         }
     }
 
@@ -106,7 +87,7 @@ impl Mixer {
     /// What was made last is not heard just before what is made next.
     pub fn interrupt(&mut self) {
         self.player.interrupt();
-        self.blink = None;
+        self.blinker.interrupt();
     }
 
     /// Frames of the ring before this one have been played or dropped.
@@ -125,7 +106,7 @@ impl Mixer {
 
     /// Whether it would make only silence, and the next music need not wait for a fade.
     pub fn is_quiet(&self) -> bool {
-        self.is_drained() && self.presence >= 1.0
+        self.is_drained() && self.blinker.is_at_rest()
     }
 
     pub fn late_frames(&self) -> u64 {
@@ -137,7 +118,7 @@ impl Mixer {
         &mut self,
         moment: Option<Moment>,
         zero: Option<GroupTime>,
-        part: Option<&Part>,
+        orders: Option<&Orders>,
     ) -> Vec<f64> {
         let rate = f64::from(self.format.rate);
         if let Some(horizon) = self.horizon {
@@ -168,23 +149,7 @@ impl Mixer {
         self.fill_ring(schedule, due);
         let mut samples = vec![0.0; self.format.period * self.format.channels];
         self.player.render(&mut samples, due);
-
-        let round = moment.zip(part);
-        self.calibrating = round.is_some_and(|(moment, Part { plan, .. })| {
-            (self.calibrating || moment.time >= plan.start - QUIET_BEFORE)
-                && moment.time < plan.end + QUIET_AFTER
-        });
-        self.fade_music(&mut samples);
-        if let Some((moment, Part { plan, number })) = round {
-            let mut own = plan
-                .blinks()
-                .filter(|blink| blink.speaker == *number)
-                .map(|blink| blink.time);
-            if let Some(time) = own.find(|&time| time + BLINK_LENGTH > moment.time) {
-                self.add_blink(&mut samples, moment, time, plan.level.into());
-            }
-        }
-        self.position += self.format.period as u64;
+        self.blinker.process(&mut samples, moment.zip(orders));
         samples
     }
 
@@ -198,40 +163,6 @@ impl Mixer {
             if is_all_in || self.writer.taken() == taken {
                 return;
             }
-        }
-    }
-
-    fn fade_music(&mut self, samples: &mut [f64]) {
-        let step = if self.calibrating { -1.0 } else { 1.0 } / (FADE * f64::from(self.format.rate));
-        if self.presence < 1.0 || self.calibrating {
-            for frame in samples.chunks_mut(self.format.channels) {
-                self.presence = (self.presence + step).clamp(0.0, 1.0);
-                let gain = smooth_step(self.presence);
-                frame.iter_mut().for_each(|sample| *sample *= gain);
-            }
-        }
-    }
-
-    fn add_blink(&mut self, samples: &mut [f64], moment: Moment, time: GroupTime, level: f64) {
-        let ahead = (time - moment.time).seconds() / moment.speed * f64::from(self.format.rate);
-        // Its place is fixed as it starts, so that it is all of one piece. Half a blink is no use.
-        if ahead >= 0.0 {
-            self.blink = Some((time, self.position as f64 + ahead));
-        }
-        let Some((_, start)) = self.blink.filter(|(known, _)| *known == time) else {
-            return;
-        };
-        let mut track = vec![0.0; self.format.period];
-        signal::place(
-            &mut track,
-            &self.wave,
-            start - self.position as f64,
-            1.0 / moment.speed,
-        );
-        for (frame, sample) in samples.chunks_mut(self.format.channels).zip(track) {
-            frame
-                .iter_mut()
-                .for_each(|sum| *sum += level * f64::from(sample));
         }
     }
 }

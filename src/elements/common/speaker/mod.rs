@@ -8,6 +8,7 @@
 //!
 //! The element brings the music, and says through a [`Conductor`] when it is due.
 
+mod blinker;
 mod downstream;
 mod member;
 mod microphone;
@@ -31,7 +32,8 @@ use super::announce::Announcer;
 use super::element::{self, guarded};
 use super::group_settings::{Error, Settings};
 use crate::group::keeper::TimeSource;
-use crate::group::messages::{MAX_INFO, Profile, SinkHealth};
+use crate::group::messages::{MAX_INFO, Profile, REVISION, SinkHealth};
+use crate::group::record::MAX_OUTPUT;
 use crate::node::events::Event;
 use crate::node::{self, Node};
 use crate::system::monotonic;
@@ -158,6 +160,7 @@ impl Speaker {
             settings.set(name, value);
             settings.clone()
         };
+        self.microphone.set_follows_music(settings.follows_music);
         if settings.info.len() <= MAX_INFO {
             self.info.lock().unwrap().clone_from(&settings.info);
         }
@@ -182,6 +185,7 @@ impl Speaker {
             let mut task = Task::new(
                 self.output.clone(),
                 self.member.clone(),
+                self.microphone.clone(),
                 conductor(),
                 self.log,
             );
@@ -205,6 +209,7 @@ impl Speaker {
         let profile = self.profile(element);
         let is_ready = profile.ready;
         self.member.with_keeper(|keeper| {
+            keeper.findings.take_if(|_| !profile.microphone);
             keeper.profile = Profile {
                 subscription: keeper.profile.subscription,
                 reception: keeper.profile.reception,
@@ -223,6 +228,7 @@ impl Speaker {
         };
         let speaker = self.output.pad.is_linked();
         let microphone = self.microphone.presence();
+        let sink = lead.and_then(|_| self.ask_sink());
         Profile {
             speaker,
             microphone: microphone != Presence::Absent,
@@ -230,23 +236,37 @@ impl Speaker {
                 && speaker == lead.is_some()
                 && microphone != Presence::Starting,
             notice: lead.unwrap_or_default(),
-            sink: lead.and_then(|_| self.sink_health()),
+            sink: sink.as_deref().and_then(health),
+            output: sink.as_deref().and_then(output_name),
+            revision: REVISION,
             info: self.info.lock().unwrap().clone(),
             subscription: None,
             reception: None,
         }
     }
 
-    fn sink_health(&self) -> Option<SinkHealth> {
+    fn ask_sink(&self) -> Option<gst::Structure> {
         let mut query = gst::query::Custom::new(gst::Structure::new_empty("syncaudiosink"));
-        let fields = self
-            .output
-            .pad
-            .peer_query(&mut query)
-            .then(|| query.structure())??;
-        Some(SinkHealth {
-            timing_error: Span::from_nanos(fields.get("timing-error").ok()?),
-            ppm: fields.get::<f64>("ppm").ok()? as f32,
-        })
+        let is_answered = self.output.pad.peer_query(&mut query);
+        query
+            .structure()
+            .filter(|_| is_answered)
+            .map(ToOwned::to_owned)
     }
+}
+
+fn health(sink: &gst::StructureRef) -> Option<SinkHealth> {
+    Some(SinkHealth {
+        timing_error: Span::from_nanos(sink.get("timing-error").ok()?),
+        ppm: sink.get::<f64>("ppm").ok()? as f32,
+    })
+}
+
+fn output_name(sink: &gst::StructureRef) -> Option<String> {
+    let mut name = sink
+        .get::<String>("device")
+        .ok()?
+        .replace(char::is_control, " ");
+    name.truncate(name.floor_char_boundary(MAX_OUTPUT));
+    Some(name)
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use gst::prelude::*;
 
 use super::member::{Member, Moment};
+use super::microphone::Microphone;
 use super::mixer::Mixer;
 use super::output::{Flow, Output, State};
 use super::position::Position;
@@ -68,6 +69,7 @@ struct Timing {
 pub struct Task {
     output: Arc<Output>,
     member: Arc<Member>,
+    microphone: Arc<Microphone>,
     conductor: Conductor,
     log: gst::DebugCategory,
     /// The next timestamp is `frames` at `rate` after `origin`.
@@ -89,12 +91,14 @@ impl Task {
     pub fn new(
         output: Arc<Output>,
         member: Arc<Member>,
+        microphone: Arc<Microphone>,
         conductor: Conductor,
         log: gst::DebugCategory,
     ) -> Self {
         Self {
             output,
             member,
+            microphone,
             conductor,
             log,
             origin: Span::ZERO,
@@ -350,8 +354,7 @@ impl Task {
             .take_while(|mark| mark.index <= mixer.spent())
             .count();
         let events: Vec<gst::Event> = marks.drain(..due).map(|mark| mark.event).collect();
-        let part = orders.as_ref().and_then(|orders| orders.part.as_ref());
-        let mut samples = mixer.render(moment, zero, part);
+        let mut samples = mixer.render(moment, zero, orders.as_ref());
         if let Some(running) = running.filter(|_| ending && mixer.is_drained()) {
             // The position must not run past the music's end.
             let left = (Span::from_nanos(mixer.writer.next_time) - running).frames(format.rate);
@@ -360,6 +363,9 @@ impl Task {
         drop(state);
         self.output.change(|_| ());
 
+        if let Some(moment) = moment.filter(|_| plays) {
+            self.microphone.note_played(moment.time, &format, &samples);
+        }
         self.push_events(events, running);
         if let Some(event) = last_event {
             self.output.pad.push_event(event);

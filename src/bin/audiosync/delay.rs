@@ -1,0 +1,41 @@
+//! `audiosync delay`
+
+use anyhow::{Result, ensure};
+use gstaudiosync::calibration::limits::is_valid_name;
+use gstaudiosync::group::wish::{DelayByHand, MAX_BY_HAND, Wish};
+use gstaudiosync::timing::Span;
+
+use crate::{status, units};
+
+/// Set by hand how much later a speaker plays
+///
+/// This is for a speaker that no microphone hears, or on top of a measured correction. If the
+/// speaker lags behind the others, give a negative time: the others then wait for it.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The speaker, as `status` names it
+    name: String,
+    /// With a unit, as in 12ms or -180ms, and up to 2s; 0 takes it back
+    #[arg(allow_hyphen_values = true, value_parser = units::signed_time)]
+    time: i64,
+    #[command(flatten)]
+    server: status::Args,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let name = args.name.clone();
+    let delay = Span::from_nanos(args.time);
+    ensure!(
+        is_valid_name(&name),
+        "no speaker can be called {name:?}; 'audiosync status' lists them"
+    );
+    ensure!(
+        delay.abs() <= MAX_BY_HAND,
+        "the delay must be within {MAX_BY_HAND:.0} either way"
+    );
+    let wish = Wish {
+        delay: Some(DelayByHand { name, delay }),
+        ..Wish::default()
+    };
+    crate::print(status::table(&args.server.enquiry()?.ask(&wish)?)?)
+}
