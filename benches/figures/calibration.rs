@@ -96,7 +96,7 @@ impl Story {
         let start = system_time();
         while !next_message(&first, gst::MessageType::Element).has_name("lighthouse-result") {}
         let seconds = (system_time() - start) as f64 / 1e9;
-        // The music fades in again.
+        // The music comes up again.
         tapes::listen(3);
         let during = tapes::listen(SECONDS);
         tapes::listen(1);

@@ -9,6 +9,7 @@ mod calibration;
 mod cards;
 mod clock;
 mod house;
+mod listening;
 mod network;
 mod soak;
 mod speed;
@@ -18,12 +19,13 @@ mod streaming;
 mod support;
 mod tapes;
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 9] = [
     ("accuracy", accuracy::run),
     ("reading", speed::reading),
     ("plot", speed::plot),
     ("cards", cards::run),
     ("calibration", calibration::run),
+    ("listening", listening::run),
     ("clock", clock::run),
     ("streaming", streaming::run),
     ("soak", soak::run),

@@ -10,8 +10,10 @@ use gstaudiosync::calibration::watcher::Ear;
 use gstaudiosync::dsp::energy;
 use gstaudiosync::dsp::random::Random;
 
+use crate::listening;
 use crate::support::launch;
-use crate::support::room::convolve;
+use crate::support::parlour::{Endless, Parlour, Response};
+use crate::support::room::{convolve, through_loudspeaker};
 use crate::support::trial::Rooms;
 
 /// 0.3 ms at 48 kHz.
@@ -100,7 +102,7 @@ fn in_real_rooms_under_speech_and_music_an_arrival_is_right_or_refused() {
 
             let error = ear
                 .find(heard)
-                .map(|position| position - (start + ONSET) as f64);
+                .map(|arrival| arrival.position - (start + ONSET) as f64);
             wrong.extend(
                 error
                     .filter(|error| error.abs() > TOLERANCE)
@@ -126,7 +128,67 @@ fn both_real_speakers_are_found_at_their_interval() {
     let [first, second] = [90_000, 90_000 + INTERVAL].map(|from| {
         ear.find(heard[from..][..sweep.len() + 60_000].to_vec())
             .unwrap()
+            .position
     });
     println!("the interval is off by {:.0} µs", (second - first) / 0.048);
     assert!((second - first).abs() <= TOLERANCE);
+}
+
+/// A loudspeaker's direct sound at a known time, and from 1.5 ms on the echoes of any measured room.
+fn any_room() -> impl Fn(&mut Random) -> Response {
+    let make = measured_rooms().make;
+    move |random| {
+        let (mut response, onset) = make(48_000, random);
+        response[..onset + 72].fill(0.0);
+        response[onset] = 1.0;
+        through_loudspeaker(&mut response, 48_000.0, random);
+        (response, onset)
+    }
+}
+
+fn with_real_music(seed: u64) -> Parlour {
+    Parlour::new(
+        &read(&folder("audio/music_vibe_ace.wav")),
+        &any_room(),
+        seed,
+    )
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn in_measured_rooms_real_music_shows_steps_and_slips() {
+    let speech = read(&folder("audio/speech_librispeech.wav"));
+    for seed in crate::walk::seeds(4) {
+        let mut parlour = with_real_music(seed);
+        parlour.talk = Some((Endless::new(&speech), 0.1 * (seed % 2) as f32));
+        let mut parlour = listening::settled(parlour);
+        for step in [0.014, -0.037, 0.001] {
+            listening::assert_cancels(&mut parlour, step, 20.0);
+        }
+        listening::assert_hears_slip(&mut listening::settled(with_real_music(seed)), 0.014);
+    }
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn in_measured_rooms_nothing_moves_under_real_music_and_speech() {
+    let mut parlour = with_real_music(crate::walk::seeds(1).start);
+    parlour.talk = Some((
+        Endless::new(&read(&folder("audio/speech_librispeech.wav"))),
+        0.0,
+    ));
+    listening::assert_nothing_moves(parlour, |parlour, random| match random.bits() % 3 {
+        0 => listening::turn_a_knob(parlour, random),
+        1 => listening::lose_a_buffer(parlour, random),
+        _ => parlour.talk.as_mut().unwrap().1 = random.between(0.0, 2.0) as f32,
+    });
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+#[cfg(feature = "cli")]
+fn a_walk_through_measured_rooms_is_saved_as_aac() {
+    use crate::walk::{AAC, read_as, seeds, try_walk};
+
+    seeds(2).for_each(|seed| try_walk(seed, &any_room(), |recording| read_as(AAC, recording)));
 }

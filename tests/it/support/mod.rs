@@ -3,6 +3,7 @@
 pub mod island;
 pub mod log;
 pub mod music;
+pub mod parlour;
 #[cfg(all(feature = "cli", feature = "pipewire"))]
 pub mod pipewire_server;
 #[cfg(feature = "cli")]
@@ -14,6 +15,7 @@ pub mod relay;
 pub mod room;
 pub mod speaker;
 pub mod stage;
+pub mod stroll;
 pub mod trial;
 
 use std::path::PathBuf;

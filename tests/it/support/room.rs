@@ -90,14 +90,18 @@ impl Room {
             let time = log_between(random, 0.0007, 0.03);
             response[(time * rate) as usize] += random.between(-0.4, 0.8) as f32;
         }
-
-        let bass = random.between(50.0, 200.0) / rate;
-        filter(&mut response, bass, 0.8, [0.0, 0.0, 1.0]);
-        let treble = random.between(7000.0, 18_000.0) / rate;
-        filter(&mut response, treble, 0.7, [1.0, 0.0, 0.0]);
-        let resonance = log_between(random, 700.0, 6000.0) / rate;
-        let boost = log_between(random, 0.5, 2.0);
-        filter(&mut response, resonance, 2.0, [1.0, boost, 1.0]);
+        through_loudspeaker(&mut response, rate, random);
         response
     }
+}
+
+/// Another one for each `random`.
+pub fn through_loudspeaker(response: &mut [f32], rate: f64, random: &mut Random) {
+    let bass = random.between(50.0, 200.0) / rate;
+    filter(response, bass, 0.8, [0.0, 0.0, 1.0]);
+    let treble = random.between(7000.0, 18_000.0) / rate;
+    filter(response, treble, 0.7, [1.0, 0.0, 0.0]);
+    let resonance = log_between(random, 700.0, 6000.0) / rate;
+    let boost = log_between(random, 0.5, 2.0);
+    filter(response, resonance, 2.0, [1.0, boost, 1.0]);
 }

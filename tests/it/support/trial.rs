@@ -96,15 +96,15 @@ impl Outcome {
     }
 }
 
+/// A number from the environment.
+pub fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap())
+}
+
 /// Runs the usual number of cases, or those that the environment names.
 pub fn run(usual_cases: u64, case: impl Fn(&mut Random) -> Vec<Outcome>) -> Shares {
-    let number = |name: &str| {
-        std::env::var(name)
-            .ok()
-            .map(|text| text.parse::<u64>().unwrap())
-    };
-    let first = number("AUDIOSYNC_FIRST_CASE").unwrap_or(0);
-    let count = number("AUDIOSYNC_CASES").unwrap_or(usual_cases);
+    let first = setting("AUDIOSYNC_FIRST_CASE").unwrap_or(0);
+    let count = setting("AUDIOSYNC_CASES").unwrap_or(usual_cases);
     run_seeds(first..first + count, case)
 }
 
