@@ -1,4 +1,4 @@
-//! Calibrates a group of three simulated speakers, and prints the result.
+//! Calibrates a group of three simulated speakers, and then has it cancel a change of latency.
 //!
 //!     cargo run --release --example calibrate -- [RECORDING.wav]
 //!
@@ -23,8 +23,46 @@ const DEVICES: [(&str, f64, f64, (f64, f64)); 3] = [
     ("hall", 0.057, -85.0, (3.0, 0.0)),
     ("porch", 0.191, 20.0, (3.0, 4.0)),
 ];
-/// How long the group plays before and after its calibration.
-const LISTENING: Duration = Duration::from_secs(7);
+/// How long the group plays before its calibration, and after each correction.
+const BEFORE: Duration = Duration::from_secs(4);
+const AFTER: Duration = Duration::from_secs(10);
+/// Seconds by which the second device's latency grows.
+const STEP: f64 = 0.014;
+const RATE: u32 = 48_000;
+
+/// A minute of bright notes at random, with a brush on each.
+fn tune() -> Vec<f32> {
+    const BEAT: usize = RATE as usize / 6;
+    let mut random = Random::new(1);
+    let mut samples = Vec::new();
+    for _ in 0..60 * 6 {
+        let semitones = [0, 2, 4, 7, 9, 12, 14, 16][random.bits() as usize % 8];
+        let hertz = 220.0 * 2f64.powf(f64::from(semitones) / 12.0);
+        samples.extend((0..BEAT).map(|n| {
+            let saw = (hertz * n as f64 / f64::from(RATE)).fract() - 0.5;
+            let fade = 1.0 - n as f64 / BEAT as f64;
+            (0.3 * saw * fade + 0.1 * random.normal() * fade.powi(8)) as f32
+        }));
+    }
+    samples
+}
+
+fn feed(pipeline: &gst::Pipeline, samples: &[f32]) -> Result<()> {
+    let source = pipeline.by_name("source").and_downcast::<gst_app::AppSrc>();
+    let source = source.context("no source")?;
+    let mut buffer = gst::Buffer::from_slice(bytemuck::cast_slice::<f32, u8>(samples).to_vec());
+    buffer.make_mut().set_pts(gst::ClockTime::ZERO);
+    source.push_buffer(buffer)?;
+    source.end_of_stream()?;
+    Ok(())
+}
+
+fn source(channels: usize) -> String {
+    let format = "format=F32LE,layout=interleaved,channel-mask=(bitmask)0";
+    format!(
+        "appsrc name=source format=time caps=\"audio/x-raw,{format},rate={RATE},channels={channels}\""
+    )
+}
 
 fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeline> {
     let (name, _, ppm, place) = DEVICES[number];
@@ -32,7 +70,8 @@ fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeli
     // Long segments, so that a busy machine does not spoil the show.
     let sink = format!("syncaudiosink device={device} latency-time=50000");
     let pipeline = common::launch(&format!(
-        "drifttestsrc ! lighthousesync name=l node-name={name} {role} ! {sink}"
+        "{} ! lighthousesync name=l node-name={name} {role} ! {sink}",
+        source(1)
     ))?;
 
     let path = |(card, other): (&Card, &(_, _, _, (f64, f64)))| {
@@ -44,7 +83,7 @@ fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeli
         }
     };
     let paths = cards.iter().zip(&DEVICES).map(path).collect();
-    let rate = 48_000.0 * (1.0 - ppm * 1e-6);
+    let rate = f64::from(RATE) * (1.0 - ppm * 1e-6);
     let random = Random::new(number as u64);
     let microphone = Microphone {
         paths,
@@ -61,6 +100,7 @@ fn start_device(number: usize, cards: &[Card], role: &str) -> Result<gst::Pipeli
         Some("mic"),
     )?;
     pipeline.set_state(gst::State::Playing)?;
+    feed(&pipeline, &tune())?;
     Ok(pipeline)
 }
 
@@ -96,38 +136,40 @@ fn print_result(result: &gst::StructureRef) -> Result<()> {
     Ok(())
 }
 
-/// Writes what was in front of each speaker since `start`, a channel each.
-fn save_recording(cards: &[Card], start: f64, path: &str) -> Result<()> {
-    let frames = ((monotonic::now().seconds() - start) * 48_000.0) as usize;
-    let mut interleaved = vec![0.0f32; frames * cards.len()];
-    let mut track = vec![0.0; frames];
-    for (channel, card) in cards.iter().enumerate() {
-        let tape = card.state().tape().context("a card has not played")?;
-        tape.listen(0, start, 1.0 / 48_000.0, &mut track);
-        interleaved
-            .chunks_mut(cards.len())
-            .zip(&track)
-            .for_each(|(frame, sample)| frame[channel] = *sample);
+/// What was in front of each speaker, a channel each.
+struct Recording {
+    start: f64,
+    frames: Vec<f32>,
+}
+
+impl Recording {
+    fn catch_up(&mut self, cards: &[Card]) -> Result<()> {
+        let step = f64::from(RATE).recip();
+        let from = self.start + (self.frames.len() / cards.len()) as f64 * step;
+        let mut tracks =
+            vec![vec![0.0; ((monotonic::now().seconds() - from) / step) as usize]; cards.len()];
+        for (card, track) in std::iter::zip(cards, &mut tracks) {
+            let tape = card.state().tape().context("a card has not played")?;
+            tape.listen(0, from, step, track);
+        }
+        let frames = (0..tracks[0].len()).flat_map(|n| tracks.iter().map(move |track| track[n]));
+        self.frames.extend(frames);
+        Ok(())
     }
-    let caps =
-        "audio/x-raw,format=F32LE,layout=interleaved,rate=48000,channels=3,channel-mask=(bitmask)0";
-    let pipeline = common::launch(&format!(
-        "appsrc name=tape format=time caps=\"{caps}\" ! wavenc ! filesink name=file"
-    ))?;
-    pipeline
-        .by_name("file")
-        .context("no file")?
-        .set_property("location", path);
-    let tape = pipeline
-        .by_name("tape")
-        .and_downcast::<gst_app::AppSrc>()
-        .context("no source")?;
-    pipeline.set_state(gst::State::Paused)?;
-    tape.push_buffer(gst::Buffer::from_slice(
-        bytemuck::cast_slice::<f32, u8>(&interleaved).to_vec(),
-    ))?;
-    tape.end_of_stream()?;
-    common::run(&pipeline, |_| Ok(()))
+
+    fn save(&self, path: &str) -> Result<()> {
+        let pipeline = common::launch(&format!(
+            "{} ! wavenc ! filesink name=file",
+            source(DEVICES.len())
+        ))?;
+        pipeline
+            .by_name("file")
+            .context("no file")?
+            .set_property("location", path);
+        pipeline.set_state(gst::State::Paused)?;
+        feed(&pipeline, &self.frames)?;
+        common::run(&pipeline, |_| Ok(()))
+    }
 }
 
 fn main() -> Result<()> {
@@ -139,7 +181,10 @@ fn main() -> Result<()> {
             ..Model::default()
         })
     });
-    let start = monotonic::now().seconds();
+    let mut recording = Recording {
+        start: monotonic::now().seconds(),
+        frames: Vec::new(),
+    };
     let first = start_device(0, &cards, "role=coordinator port=0")?;
     let coordinator = first.by_name("l").context("no lighthouse")?;
     let joining = format!("role=keeper port={}", coordinator.property::<u32>("port"));
@@ -148,19 +193,40 @@ fn main() -> Result<()> {
         start_device(2, &cards, &joining)?,
     ];
 
-    std::thread::sleep(LISTENING);
+    std::thread::sleep(BEFORE);
     coordinator.emit_by_name::<()>("calibrate", &[]);
+    let mut has_followed = false;
     common::run(&first, |message| {
         if message.name() == "lighthouse-result" {
             print_result(message)?;
-            std::thread::sleep(LISTENING);
-            std::env::args()
-                .nth(1)
-                .map_or(Ok(()), |path| save_recording(&cards, start, &path))?;
-            first.send_event(gst::event::Eos::new());
+            std::thread::sleep(AFTER);
+            recording.catch_up(&cards)?;
+            let (name, latency, ..) = DEVICES[1];
+            println!(
+                "The latency of {name} grows by {} ms, as that of Bluetooth can.",
+                1e3 * STEP
+            );
+            cards[1].state().set_hidden_latency(latency + STEP);
+        } else if message.name() == "lighthouse-followed" {
+            let growth = message.get::<i64>("growth")? as f64 / 1e6;
+            println!(
+                "{} has heard {growth:.3} ms in the music, and cancels that.",
+                message.get::<&str>("name")?
+            );
+            has_followed = true;
+            std::thread::sleep(AFTER);
+            recording.catch_up(&cards)?;
+            first.post_message(gst::message::Eos::new())?;
         }
         Ok(())
     })?;
+    anyhow::ensure!(
+        has_followed,
+        "the music has ended, and nobody has noticed the change"
+    );
+    std::env::args()
+        .nth(1)
+        .map_or(Ok(()), |path| recording.save(&path))?;
     others
         .iter()
         .try_for_each(|pipeline| Ok(pipeline.set_state(gst::State::Null).map(drop)?))
