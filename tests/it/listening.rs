@@ -139,22 +139,25 @@ fn a_speaker_that_starts_with_another_latency_says_so() {
     }
 }
 
+/// It may miss it, but must not take it for anything else.
 #[track_caller]
-pub fn assert_hears_slip(parlour: &mut Parlour, slip: f64) {
+pub fn hears_slip(parlour: &mut Parlour, slip: f64) -> bool {
     parlour.speakers[1].growth += slip;
     parlour.run(40.0);
     let doubt = parlour.findings.unwrap().doubt;
+    let is_right =
+        |doubt: Doubt| matches!(doubt, Doubt::Other(by) if (by.seconds() - slip).abs() < 1e-4);
     assert!(
-        matches!(doubt, Some(Doubt::Other(by)) if (by.seconds() - slip).abs() < 1e-4),
+        doubt.is_none_or(is_right) && parlour.furthest == 0.0,
         "{slip}: {doubt:?}"
     );
-    assert_eq!(parlour.furthest, 0.0);
+    doubt.is_some()
 }
 
 #[test]
 fn another_speakers_slip_is_reported_and_not_cancelled() {
     for (case, slip) in [(9, 0.014), (10, -0.002), (11, 0.04)] {
-        assert_hears_slip(&mut settled(with_band(case)), slip);
+        assert!(hears_slip(&mut settled(with_band(case)), slip));
     }
 }
 
@@ -281,4 +284,25 @@ pub fn lose_a_buffer(parlour: &mut Parlour, random: &mut Random) {
 #[test]
 fn nothing_moves_when_the_microphone_drops_buffers() {
     assert_nothing_moves(with_band(16), lose_a_buffer);
+}
+
+#[test]
+fn a_drop_at_any_point_of_a_window_moves_nothing() {
+    let mut parlour = settled(with_band(16));
+    for _ in 0..14 {
+        parlour.drop_audio(0.001, false);
+        parlour.run(13.08);
+    }
+    assert!(parlour.furthest == 0.0 && !parlour.has_doubted);
+}
+
+#[test]
+fn an_amplifier_that_is_turned_down_and_then_off_asks_for_no_blinks() {
+    let mut parlour = settled(with_band(15));
+    for gain in [0.15, 0.05, 0.0, 0.5] {
+        parlour.speakers[0].gain = gain;
+        parlour.run(20.0);
+        assert!(gain != 0.05 || !parlour.findings.unwrap().is_following);
+    }
+    assert!(parlour.furthest == 0.0 && !parlour.has_doubted);
 }

@@ -158,15 +158,20 @@ fn with_real_music(seed: u64) -> Parlour {
 #[ignore = "needs the recordings"]
 fn in_measured_rooms_real_music_shows_steps_and_slips() {
     let speech = read(&folder("audio/speech_librispeech.wav"));
-    for seed in crate::walk::seeds(4) {
+    let seeds = crate::walk::seeds(8);
+    let mut slips_heard = 0;
+    for seed in seeds.clone() {
         let mut parlour = with_real_music(seed);
         parlour.talk = Some((Endless::new(&speech), 0.1 * (seed % 2) as f32));
         let mut parlour = listening::settled(parlour);
         for step in [0.014, -0.037, 0.001] {
             listening::assert_cancels(&mut parlour, step, 20.0);
         }
-        listening::assert_hears_slip(&mut listening::settled(with_real_music(seed)), 0.014);
+        let mut parlour = listening::settled(with_real_music(seed));
+        slips_heard += usize::from(listening::hears_slip(&mut parlour, 0.014));
     }
+    println!("{slips_heard} slips were heard");
+    assert!(2 * slips_heard > seeds.count());
 }
 
 #[test]

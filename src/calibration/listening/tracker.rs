@@ -31,6 +31,8 @@ const MAX_DRIFT: f64 = 600e-6;
 const NEAR: f64 = 0.015;
 /// Sound that is weaker or stronger by more than this factor may be from another loudspeaker.
 const SAME_LEVEL: f64 = 1.4;
+/// Sound with less than this share of the speaker's at first may be a neighbour's, with the amplifier off.
+const FAINT: f64 = 0.25;
 /// Sightings that make the shape, and that are passed over while a new correction takes effect.
 const SHAPING: usize = 20;
 const TAKING_EFFECT: usize = 2;
@@ -56,6 +58,8 @@ struct Lock {
     /// The last sightings on the line.
     recent: VecDeque<Sighting>,
     to_pass_over: usize,
+    /// Whether no sighting has followed the last of `recent`.
+    is_last_unconfirmed: bool,
     scene: Scene,
 }
 
@@ -83,7 +87,7 @@ fn sum<'a>(sightings: impl IntoIterator<Item = &'a Sighting>) -> Option<Transfer
 
 impl Tracker {
     pub fn is_following(&self) -> bool {
-        self.lock.is_some() && self.unexplained.is_none()
+        self.lock.as_ref().is_some_and(|lock| !lock.is_faint()) && self.unexplained.is_none()
     }
 
     pub fn doubt(&self, brief: &Brief) -> Option<Doubt> {
@@ -123,6 +127,9 @@ impl Tracker {
         }
         if self.strays.len() == ENOUGH {
             self.strays.remove(0);
+        }
+        if let Some(lock) = &mut self.lock {
+            lock.forget_last();
         }
         self.strays.push(sighting);
         if self.strays.len() >= AGREEING {
@@ -221,6 +228,7 @@ impl Tracker {
                 trend,
                 recent: self.strays.drain(..).collect(),
                 to_pass_over: 0,
+                is_last_unconfirmed: true,
                 scene: Scene::new(brief.scene),
             });
         }
@@ -230,6 +238,10 @@ impl Tracker {
 impl Lock {
     fn lag(&self) -> f64 {
         median(&self.recent, |own| own.lag)
+    }
+
+    fn is_faint(&self) -> bool {
+        median(&self.recent, |own| own.gain) < FAINT
     }
 
     /// Whether the line is a better guide to `window` than the time at which it arrived.
@@ -251,7 +263,7 @@ impl Lock {
             self.to_pass_over -= 1;
             return;
         }
-        if self.shaped_by < SHAPING {
+        if self.shaped_by < SHAPING && sighting.gain > FAINT {
             self.shaped_by += 1;
             self.shape.absorb(1.0, &sighting.transfer);
         }
@@ -263,11 +275,24 @@ impl Lock {
             self.recent.pop_front();
         }
         self.recent.push_back(sighting);
+        self.is_last_unconfirmed = true;
+    }
+
+    /// A window with a step within it has the sound twice, and the second would pass for another speaker's.
+    fn forget_last(&mut self) {
+        if std::mem::take(&mut self.is_last_unconfirmed) && self.recent.len() > 2 {
+            self.recent.pop_back();
+        }
     }
 
     fn change(&self, strays: &[Sighting], planner: &mut Planner) -> Option<Change> {
         let [even, odd] = [0, 1].map(|first| sum(self.recent.iter().skip(first).step_by(2)));
-        Some(Change::between([&even?, &odd?], &sum(strays)?, planner))
+        // The first may have the step within it, like the last on the line.
+        Some(Change::between(
+            [&even?, &odd?],
+            &sum(&strays[1..])?,
+            planner,
+        ))
     }
 
     fn cause(&self, strays: &[Sighting], company: Company, planner: &mut Planner) -> Cause {
@@ -278,6 +303,13 @@ impl Lock {
             return Cause::Open;
         };
         let level = change.level;
+        if self.is_faint() || median(strays, |own| own.gain) < FAINT {
+            return if arrives_as_before {
+                Cause::Microphone
+            } else {
+                Cause::Open
+            };
+        }
         if !(SAME_LEVEL.recip()..SAME_LEVEL).contains(&level) {
             return match level {
                 _ if arrives_as_before => Cause::Microphone,
