@@ -166,10 +166,10 @@ impl Doubts {
                     .get(name)
                     .is_some_and(|own| group.now - own.joined < JUST_JOINED)
             };
-            let raised = self.by_member.get_mut(&member.id).map(|raised| {
-                raised.heard_since = raised.heard_since.or(has_music.then_some(group.now));
-                raised
-            });
+            let mut raised = self.by_member.get_mut(&member.id);
+            if let Some(raised) = raised.as_mut().filter(|_| has_music) {
+                raised.heard_since.get_or_insert(group.now);
+            }
             let is_due =
                 |raised: &&mut Raised| match raised.heard_since.filter(|_| !raised.is_checked) {
                     Some(since) if has_music => {
