@@ -31,6 +31,8 @@ struct Raised {
 #[derive(Default)]
 pub struct Doubts {
     by_member: BTreeMap<u64, Raised>,
+    /// When members last had a doubt of themselves checked. One that keeps doubting must not keep the house blinking.
+    last_checks: BTreeMap<u64, GroupTime>,
 }
 
 /// The speakers that are here, and that the microphone of `name` hears.
@@ -156,6 +158,7 @@ impl Doubts {
     /// The speakers to check now. Each doubt is checked once.
     pub fn take_due(&mut self, has_music: bool, group: &mut Group) -> Vec<String> {
         let mut due = Vec::new();
+        self.last_checks.retain(|_, at| group.now - *at < PATIENCE);
         for member in group.members.ready(group.now) {
             let name = member.name();
             let neighbours =
@@ -170,20 +173,23 @@ impl Doubts {
             if let Some(raised) = raised.as_mut().filter(|_| has_music) {
                 raised.heard_since.get_or_insert(group.now);
             }
-            let is_due =
-                |raised: &&mut Raised| match raised.heard_since.filter(|_| !raised.is_checked) {
-                    Some(since) if has_music => {
-                        raised.is_own
-                            || group.now - since > PATIENCE
-                            || neighbours.iter().any(has_just_joined)
-                    }
-                    Some(_) => !raised.is_own,
-                    None => false,
-                };
+            let is_due = |raised: &&mut Raised| match raised
+                .heard_since
+                .filter(|_| !raised.is_checked)
+            {
+                Some(_) if raised.is_own => has_music && !self.last_checks.contains_key(&member.id),
+                Some(since) if has_music => {
+                    group.now - since > PATIENCE || neighbours.iter().any(has_just_joined)
+                }
+                Some(_) => true,
+                None => false,
+            };
             if let Some(raised) = raised.filter(is_due)
                 && !neighbours.is_empty()
             {
                 raised.is_checked = true;
+                self.last_checks
+                    .extend(raised.is_own.then_some((member.id, group.now)));
                 due.push(name.to_owned());
                 due.extend(neighbours.into_iter().filter(|_| !raised.is_own));
             }

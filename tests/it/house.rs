@@ -289,6 +289,7 @@ fn a_speaker_in_doubt_of_itself_is_checked_under_music_and_only_once() {
     // Its amplifier is off, so the check fails and the doubt stays.
     island.hearing = Box::new(|_, speaker, _| (speaker == 2).then_some(0.0));
     report(&mut island, 3, 0.0, Some(Doubt::Own(Span::from_millis(9))));
+    assert_undisturbed(&mut island, 580);
     island.calibrate();
     assert_undisturbed(&mut island, 20);
 }

@@ -306,3 +306,20 @@ fn an_amplifier_that_is_turned_down_and_then_off_asks_for_no_blinks() {
     }
     assert!(parlour.furthest == 0.0 && !parlour.has_doubted);
 }
+
+#[test]
+fn ticks_raise_no_doubt_although_the_first_sighting_was_of_another_tick() {
+    let mut tick = gstaudiosync::dsp::signal::burst(RATE, 3000.0, 0.0003);
+    tick.resize(RATE as usize / 10, 0.0);
+    let mut parlour = Parlour::new(&tick.repeat(40), &living_room, seed());
+    let own_lag = parlour.brief.own_lag;
+    parlour.brief.own_lag = own_lag + gstaudiosync::timing::Span::from_millis(300);
+    parlour.run(2.5);
+    parlour.brief.own_lag = own_lag;
+    parlour.run(20.0);
+    assert!(
+        parlour.findings.unwrap().is_following && !parlour.has_doubted,
+        "{:?}",
+        parlour.findings
+    );
+}

@@ -27,6 +27,8 @@ const WIDEST: f64 = 150e-6;
 const EXACT: f64 = 15e-6;
 /// How far two crystals can be apart.
 const MAX_DRIFT: f64 = 600e-6;
+/// A short loop fits as well a beat earlier or later, so the usual place counts this many times.
+const BENEFIT_OF_DOUBT: f64 = 1.7;
 /// Two guesses within this many seconds see the same.
 const NEAR: f64 = 0.015;
 /// Sound that is weaker or stronger by more than this factor may be from another loudspeaker.
@@ -149,7 +151,14 @@ impl Tracker {
             Some(lock) => by_lag(lock.lag()),
             None => by_lag(brief.own_lag.seconds()),
         };
-        let first = self.strays.last().map_or(usual, |last| by_lag(last.lag));
+        // Until it has been found, the usual place must always be looked at.
+        let stray = self.strays.last().map(|last| by_lag(last.lag));
+        let first = stray.filter(|_| self.lock.is_some()).unwrap_or(usual);
+        let fallback = if self.lock.is_some() {
+            usual
+        } else {
+            stray.unwrap_or(usual)
+        };
         let young_shape = self.lock.is_none().then(|| sum(&self.strays)).flatten();
         let shape = (self.lock.as_ref().map(|lock| &lock.shape)).or(young_shape.as_ref());
         let found = window.sight(first, shape, planner);
@@ -159,18 +168,16 @@ impl Tracker {
         }
         // What was found may be another speaker, with this one's sound further off.
         let second = Guess {
-            played: window.locate(planner).unwrap_or(usual.played),
+            played: window.locate(planner).unwrap_or(fallback.played),
             ..usual
         };
         let other = ((second.played - first.played).seconds().abs() > NEAR)
             .then(|| window.sight(second, shape, planner))
             .flatten();
         let size = |own: &Sighting| {
-            if shape.is_some() {
-                own.gain
-            } else {
-                own.uncertainty.recip()
-            }
+            let is_usual = (own.lag - brief.own_lag.seconds()).abs() < LAG_SLACK;
+            let size = shape.map_or(own.uncertainty.recip(), |_| own.gain);
+            size * if is_usual { BENEFIT_OF_DOUBT } else { 1.0 }
         };
         let best = (found.into_iter().chain(other)).max_by(|a, b| size(a).total_cmp(&size(b)));
         if best.is_none() && self.lock.is_none() {
