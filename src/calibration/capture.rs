@@ -5,10 +5,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::dsp;
 use crate::timing::{GroupTime, Span};
 
 /// How much audio is kept: the longest window, and some for a plan that comes late.
 const MEMORY: Span = Span::from_secs(5);
+/// By this much the arrival of a microphone's buffers may vary while nothing has changed.
+pub const LAG_SLACK: Span = Span::from_millis(4);
 
 pub struct Capture {
     pub rate: u32,
@@ -76,7 +79,7 @@ impl Capture {
         let samples: Vec<f32> = self.samples.range(within).copied().collect();
         samples
             .iter()
-            .all(|sample| sample.abs() < 1e4)
+            .all(|&sample| dsp::is_sane(sample))
             .then_some(samples)
     }
 }

@@ -17,6 +17,16 @@ pub mod stats;
 /// Metres a second, at 20 °C.
 pub const SPEED_OF_SOUND: f64 = 343.0;
 
+/// Whether a sample is a number of a size that audio can have.
+pub fn is_sane(sample: f32) -> bool {
+    sample.abs() < 1e4
+}
+
+/// Silence for a sample that is not, so that it does not spoil the seconds around it.
+pub fn sane(sample: f32) -> f32 {
+    if is_sane(sample) { sample } else { 0.0 }
+}
+
 /// The sum of the squared samples.
 pub fn energy(samples: &[f32]) -> f64 {
     // Separate sums let the compiler use vectors.

@@ -56,7 +56,7 @@ impl Span {
         self.0
     }
 
-    pub fn seconds(self) -> f64 {
+    pub const fn seconds(self) -> f64 {
         self.0 as f64 / 1e9
     }
 

@@ -139,6 +139,19 @@ fn a_speaker_that_starts_with_another_latency_says_so() {
     }
 }
 
+#[test]
+fn a_neighbour_that_is_louder_at_first_is_not_taken_for_the_speaker() {
+    // After a round, a quick speaker's music is heard to come up before a slow one's.
+    let dry = |_: &mut Random| (vec![1.0f32], 0usize);
+    for (case, seconds) in [(0, 1.3), (1, 1.6), (2, 2.0)] {
+        let mut parlour = Parlour::new(&play(Programme::Band, seed() + case), &dry, case);
+        parlour.speakers[1].gain = 0.8;
+        parlour.run(seconds);
+        parlour.speakers[1].gain = 0.2;
+        assert!(!settled(parlour).has_doubted);
+    }
+}
+
 /// It may miss it, but must not take it for anything else.
 #[track_caller]
 pub fn hears_slip(parlour: &mut Parlour, slip: f64) -> bool {

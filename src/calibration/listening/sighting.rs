@@ -37,6 +37,7 @@ pub struct Guess {
 }
 
 pub struct Sighting {
+    rate: u32,
     pub take: u8,
     /// As of the window.
     pub seconds: f64,
@@ -49,6 +50,14 @@ pub struct Sighting {
     pub gain: f64,
     /// With the speaker's own sound at zero.
     pub transfer: Transfer,
+}
+
+impl Sighting {
+    /// Whether the loudest sound that it has is within so many `seconds` of where it was placed.
+    pub fn is_of_loudest(&self, seconds: f64, planner: &mut Planner) -> bool {
+        let loudest = self.transfer.paths(planner).strongest();
+        loudest.is_some_and(|top| (top.position as f64).abs() < seconds * f64::from(self.rate))
+    }
 }
 
 impl<'a> Window<'a> {
@@ -111,6 +120,7 @@ impl<'a> Window<'a> {
         transfer.advance(fit.lobe.position, 1.0);
         let played = guess.played - Span::from_seconds(fit.lobe.position * step);
         (uncertainty < MAX_UNCERTAINTY && fit.gain > 0.0).then_some(Sighting {
+            rate: self.rate,
             take: self.take,
             seconds: self.seconds,
             played,

@@ -6,6 +6,7 @@ use super::scene::Scene;
 use super::sighting::{Guess, Sighting, Window};
 use super::trend::Trend;
 use super::{Brief, Company, Doubt};
+use crate::calibration::capture;
 use crate::dsp::arrival::change::Change;
 use crate::dsp::arrival::transfer::Transfer;
 use crate::dsp::fft::Planner;
@@ -17,8 +18,7 @@ const AGREEING: usize = 3;
 const ENOUGH: usize = 10;
 /// Seconds without a sighting after which those gathered are forgotten.
 const STALE: f64 = 10.0;
-/// Seconds by which the arrival of a microphone's buffers may vary.
-const LAG_SLACK: f64 = 4e-3;
+const LAG_SLACK: f64 = capture::LAG_SLACK.seconds();
 /// A sighting is on the line within this many deviations and seconds, but never beyond `WIDEST`.
 const SIGMAS: f64 = 4.0;
 const NARROWEST: f64 = 20e-6;
@@ -202,7 +202,7 @@ impl Tracker {
 
     fn explain(&mut self, brief: &Brief, planner: &mut Planner) {
         let Some(lock) = &mut self.lock else {
-            return self.try_to_lock(brief);
+            return self.try_to_lock(brief, planner);
         };
         let later = median(&self.strays, |own| own.lag) - lock.lag();
         match lock.cause(&self.strays, brief.company, planner) {
@@ -220,7 +220,7 @@ impl Tracker {
         self.unexplained = None;
     }
 
-    fn try_to_lock(&mut self, brief: &Brief) {
+    fn try_to_lock(&mut self, brief: &Brief, planner: &mut Planner) {
         let trend = Trend::through(&self.strays);
         let Some(shape) = sum(&self.strays).filter(|_| trend.noise() < NARROWEST) else {
             self.strays.remove(0);
@@ -228,7 +228,13 @@ impl Tracker {
         };
         let later = median(&self.strays, |own| own.lag) - brief.own_lag.seconds();
         self.unexplained = Some(later).filter(|later| later.abs() > LAG_SLACK);
-        if self.unexplained.is_none() {
+        // The first may have been of a neighbour that was louder then, and its shape has placed the rest.
+        if self.unexplained.is_some()
+            && !(self.strays.last()).is_some_and(|last| last.is_of_loudest(LAG_SLACK, planner))
+        {
+            self.unexplained = None;
+            self.strays.clear();
+        } else if self.unexplained.is_none() {
             self.lock = Some(Lock {
                 shape,
                 shaped_by: self.strays.len(),
