@@ -7,13 +7,11 @@ use std::collections::BTreeMap;
 
 use super::record::{Measure, Record};
 use super::records::Records;
+use crate::calibration::capture::LAG_SLACK;
 use crate::calibration::outcome::{Correction, Earshot, Outcome};
 use crate::calibration::walk::{Placed, Placing};
 use crate::dsp::stats;
 use crate::timing::Span;
-
-/// By this much the way to a speaker's own microphone may seem to change while nothing has.
-const LAG_SLACK: Span = Span::from_millis(4);
 
 /// Why there was a calibration.
 pub struct Purpose {
@@ -112,7 +110,7 @@ fn anchors(
         let distrust = (has_changed, new.includes_flight, has_held.is_none());
         let by_blinks = match purpose.is_asked_for {
             true => old.delay,
-            false => old.delay - old.from_recording.unwrap_or_default(),
+            false => old.by_blinks(),
         };
         sets.entry(old.set)
             .or_default()
@@ -261,9 +259,7 @@ pub fn recording(
     for (name, placed) in &found {
         let delay = quickest - placed.latency;
         let old = measure(records, name).filter(|old| old.set.is_some());
-        let by_blinks = old.map_or(delay, |old| {
-            old.delay - old.from_recording.unwrap_or_default()
-        });
+        let by_blinks = old.map_or(delay, |old| old.by_blinks());
         let measure = Measure {
             delay,
             uncertainty: placed.uncertainty,

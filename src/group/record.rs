@@ -104,6 +104,11 @@ impl Measure {
             from_recording: None,
         }
     }
+
+    /// The delay without what a recording has added.
+    pub fn by_blinks(&self) -> Span {
+        self.delay - self.from_recording.unwrap_or_default()
+    }
 }
 
 impl Place {

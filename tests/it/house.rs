@@ -577,3 +577,17 @@ fn a_slip_is_checked_under_music_that_never_stops_and_at_once_after_a_return() {
     play_music(&mut island, false);
     assert_undisturbed(&mut island, 70);
 }
+
+#[test]
+fn a_calibration_is_refused_during_a_walk() {
+    let mut island = three();
+    let walk = Wish {
+        walk: Some(true),
+        ..Wish::default()
+    };
+    let ended = island.enquire(Some(walk)).calibrations;
+    let roster = island.enquire_after(Some(ended), None);
+    assert!(roster.problem.unwrap().contains("a walk is running"));
+    island.run(10.0);
+    assert_eq!(island.rounds(), 1);
+}

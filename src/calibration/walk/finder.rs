@@ -106,8 +106,7 @@ impl Finder {
     }
 
     pub fn push(&mut self, samples: impl Iterator<Item = f32>) {
-        let sane = |sample: f32| if sample.abs() < 1e4 { sample } else { 0.0 };
-        self.samples.extend(samples.map(sane));
+        self.samples.extend(samples.map(crate::dsp::sane));
         let hop = self.frames(HOP);
         let needed = self.frames(BEFORE + HOP + 2.0 * ECHOES + (call::gaps()[1] + BLINK).seconds());
         let mut done = 0;

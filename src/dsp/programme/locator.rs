@@ -64,9 +64,7 @@ impl Locator {
         }
         for (channel, track) in self.tracks.iter_mut().enumerate() {
             let samples = read(channel, from..end);
-            // A sample that is no number must not spoil the seconds around it.
-            let sane = |sample: f32| if sample.abs() < 1e4 { sample } else { 0.0 };
-            track.extend(self.thinner.thin(&samples).map(sane));
+            track.extend(self.thinner.thin(&samples).map(crate::dsp::sane));
         }
         let kept = 2 * self.reach + (MAX_PIECES + 1) * self.piece;
         let excess = self.tracks[0].len().saturating_sub(kept);

@@ -388,13 +388,17 @@ impl Island {
 
     /// As `audiosync status` does, or with a wish the other subcommands.
     pub fn enquire(&mut self, wish: Option<Wish>) -> Roster {
+        self.enquire_after(None, wish)
+    }
+
+    pub fn enquire_after(&mut self, calibrate_after: Option<u32>, wish: Option<Wish>) -> Roster {
         let now = LocalTime::default();
         let mut link = Link::new(key(), self.random.bits(), Version::NEWEST);
         let welcome = self.deliver(0, &link.greet(now).unwrap()).unwrap();
         link.receive(&welcome, now);
         let enquiry = Message::Enquiry {
             first: 0,
-            calibrate_after: None,
+            calibrate_after,
             wish,
         };
         let answer = self.deliver(0, &link.send(enquiry).unwrap()).unwrap();
