@@ -109,6 +109,7 @@ pub struct Earshot {
     pub hears: Vec<String>,
     /// As in its report.
     pub own_lag: Option<Span>,
+    pub own_lead: Option<f32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -14,6 +14,9 @@ pub struct Report {
     /// unless that blink was by far the loudest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub own_lag: Option<Span>,
+    /// How many times as loud as any other that blink was, if another was heard.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_lead: Option<f32>,
 }
 
 /// It is sent as a pair, since the names of its fields would fill a datagram.
@@ -44,5 +47,6 @@ impl Report {
         self.blinks.len() <= 2 * MAX_DEVICES
             && heard.all(|blink| is_span(blink.since_first))
             && self.own_lag.is_none_or(is_offset)
+            && self.own_lead.is_none_or(f32::is_finite)
     }
 }

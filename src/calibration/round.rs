@@ -141,6 +141,7 @@ impl Round {
                 name: self.name(microphone),
                 hears: (self.speakers().filter(is_heard).map(|n| self.name(n))).collect(),
                 own_lag: report.own_lag,
+                own_lead: report.own_lead,
             }
         };
         self.reports.iter().map(earshot).collect()

@@ -18,7 +18,7 @@ const EARLY: Span = Span::from_millis(120);
 /// How far from where it is expected a blink of a fine round is looked for.
 const FINE_REACH: Span = Span::from_millis(200);
 /// A device's own blink is this many times any other's, if its microphone is beside its speaker.
-const LOUDEST: f64 = 2.0;
+pub const LOUDEST: f64 = 2.0;
 
 /// A blink as a microphone heard it.
 #[derive(Clone, Copy, Debug)]
@@ -94,23 +94,29 @@ impl Aim {
             })
         };
         let round = self.round.filter(|_| self.next_window().is_none())?;
+        let own = self.own_blink().filter(|(_, lead)| *lead > LOUDEST);
         Some(Report {
             round,
             blinks: self.heard.iter().map(interval).collect(),
-            own_lag: self.own_lag(),
+            own_lag: own.map(|(lag, _)| lag),
+            own_lead: own
+                .map(|(_, lead)| lead as f32)
+                .filter(|lead| lead.is_finite()),
         })
     }
 
-    fn own_lag(&self) -> Option<Span> {
+    /// How long it took to come back, and how many times as loud as any other it was.
+    fn own_blink(&self) -> Option<(Span, f64)> {
         let heard = std::iter::zip(&self.blinks, &self.heard)
             .filter_map(|((blink, _), heard)| Some((blink, (*heard)?)));
         let (own, others): (Vec<_>, Vec<_>) =
             heard.partition(|(blink, _)| blink.speaker == self.own);
         let (blink, last) = own.last()?;
-        (others
-            .iter()
-            .all(|(_, other)| last.level > LOUDEST * other.level))
-        .then_some(last.time - blink.time)
+        let loudest = others.iter().map(|(_, other)| other.level);
+        Some((
+            last.time - blink.time,
+            last.level / loudest.fold(0.0, f64::max),
+        ))
     }
 }
 

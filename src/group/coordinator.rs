@@ -5,23 +5,28 @@ use std::net::SocketAddr;
 use super::calibrator::{Calibrator, SETTLING};
 pub use super::event::Event;
 use super::gate::Gate;
+pub use super::granting::Refused;
 use super::job::Group;
 use super::member::Member;
 use super::members::{Heard, Members};
-use super::messages::{Message, Orders, Refusal, Roster, Status, Walk};
+use super::messages::{Message, Orders, Profile, Refusal, Roster, Status, Walk};
 use super::music::{Flow, Offer};
 use super::records::Records;
+use super::seats::Seats;
 pub use super::settings::Settings;
 use super::start::Start;
 use super::wire::{Envelope, Header, Key, Rejection, Version};
 use super::wish::{Answer, Wish};
 use super::{doubts, granting, roster};
 use crate::calibration::outcome::Outcome;
+use crate::calibration::plan::Plan;
 use crate::calibration::walk::call;
 use crate::timing::{GroupTime, Span};
 
 /// A round trip that has changed by more than this, and by more than half, is by another path.
 const PATH_SLACK: Span = Span::from_millis(2);
+/// For this long after a change of seats, the speakers' requests are answered at once.
+const HASTE: Span = Span::from_millis(500);
 
 /// How soon the records should be on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +41,9 @@ pub struct Coordinator {
     /// Of a coordinator that streams.
     pub offer: Option<Offer>,
     pub flow: Option<Flow>,
+    pub command_port: Option<u16>,
+    seats: Seats,
+    hurries_until: GroupTime,
     key: Key,
     id: u64,
 
@@ -76,6 +84,9 @@ impl Coordinator {
             start: Start::default(),
             offer: None,
             flow: None,
+            command_port: None,
+            seats: Seats::default(),
+            hurries_until: GroupTime::default(),
             unsaved: None,
             walk_until: None,
             complaints: Vec::new(),
@@ -123,6 +134,34 @@ impl Coordinator {
             .speakers()
             .filter_map(|own| self.records.correction(own.name()));
         corrections.map(|own| own.delay).max().unwrap_or_default()
+    }
+
+    /// Returns whether a speaker is to sound otherwise, and so should be nudged at once.
+    pub fn seat(&mut self, seats: Seats, now: GroupTime) -> bool {
+        let mut has_changed = false;
+        for name in self.seats.changed_by(&seats) {
+            has_changed = true;
+            self.hurries_until = now + HASTE;
+            self.records.note_change_of(name);
+            if let Some(member) = self.members.get_mut(name) {
+                member.last_nudge = GroupTime::default();
+            }
+        }
+        self.seats = seats;
+        has_changed
+    }
+
+    pub fn profile(&self, name: &str) -> Option<&Profile> {
+        Some(&self.members.get(name)?.status.profile)
+    }
+
+    /// That of the round that is running.
+    pub fn plan(&self) -> Option<&Plan> {
+        Some(&self.calibrator.job.as_ref()?.round().plan)
+    }
+
+    pub fn is_walking(&self) -> bool {
+        self.walk_until.is_some()
     }
 
     pub fn calibrate(&mut self) {
@@ -261,12 +300,16 @@ impl Coordinator {
 
     pub fn is_often_asked(&self) -> bool {
         const FEW: usize = 6;
-        self.members.all().len() > FEW || self.flow.is_some_and(|flow| flow.is_sending)
+        self.members.all().len() > FEW
+            || self.flow.is_some_and(|flow| flow.is_sending)
+            || self.seats.any_is_sent()
     }
 
     /// Whether [`Self::poll`] should be called often.
     pub fn is_busy(&self, now: GroupTime) -> bool {
-        self.calibrator.is_busy() || now - self.members.last_arrival <= SETTLING * 2
+        self.calibrator.is_busy()
+            || now < self.hurries_until
+            || now - self.members.last_arrival <= SETTLING * 2
     }
 
     fn complain(&mut self, why: Rejection, from: SocketAddr) {
@@ -374,6 +417,7 @@ impl Coordinator {
         let call = self
             .walk_until
             .and_then(|_| self.records.get(name)?.place.call);
+        let seat = self.seats.get(name);
         Orders {
             start: self.start(now),
             live_latency: self.settings.live_latency,
@@ -383,11 +427,13 @@ impl Coordinator {
                 .filter(|_| member.status.profile.speaker),
             part: job.and_then(|job| job.part(member.id)),
             info: self.settings.info.clone(),
-            offer: self.offer,
-            flow: self.flow,
+            offer: seat.map(|own| own.offer).or(self.offer),
+            flow: seat.map(|own| own.flow).or(self.flow),
+            sound: seat.map(|own| own.sound),
             listens_over_music: job.is_some_and(|job| job.listens_over_music(member.id)),
             standing: self.records.standing(name),
-            brief: doubts::brief(name, &self.members, &self.records),
+            brief: doubts::brief(name, &self.members, &self.records)
+                .filter(|_| doubts::stands_out(name, &self.members, &self.records, &self.seats)),
             walk: call.map(|call| Walk {
                 call,
                 mark: call::mark(name),
@@ -417,25 +463,39 @@ impl Coordinator {
             refusal: self.grant(&wish, now).err().map(|why| why.to_string()),
             marks: self.records.marks(),
         });
-        let (total, entries) = roster::page(first, &self.members, &self.records);
+        let mut roster = self.roster();
+        let page = roster.entries.into_iter().skip(first.into());
+        roster.entries = page.take(roster::PAGE).collect();
         Roster {
-            calibrations: self.calibrator.count,
-            problem: self.calibrator.problem.clone(),
-            calibrating: self.calibrator.is_busy() || self.walk_until.is_some(),
-            total,
             first,
-            latency: self.offer.map(|_| self.settings.live_latency),
-            entries,
             answer,
+            ..roster
         }
     }
 
-    fn grant(&mut self, wish: &Wish, now: GroupTime) -> Result<(), granting::Refused> {
+    /// With all devices.
+    pub fn roster(&self) -> Roster {
+        let entries = roster::entries(&self.members, &self.records, &self.seats);
+        Roster {
+            calibrations: self.calibrator.count,
+            problem: self.calibrator.problem.clone(),
+            calibrating: self.calibrator.is_busy() || self.is_walking(),
+            total: entries.len() as u8,
+            first: 0,
+            latency: self.offer.map(|_| self.settings.live_latency),
+            entries,
+            answer: None,
+            command_port: self.command_port,
+        }
+    }
+
+    pub fn grant(&mut self, wish: &Wish, now: GroupTime) -> Result<(), Refused> {
         let before = self.records.clone();
         let mut group = Group {
             members: &self.members,
             records: &mut self.records,
             settings: &self.settings,
+            seats: &self.seats,
             events: &mut self.events,
             now,
         };
@@ -469,6 +529,7 @@ impl Coordinator {
             members: &self.members,
             records: &mut self.records,
             settings: &self.settings,
+            seats: &self.seats,
             events: &mut self.events,
             now,
         };

@@ -11,8 +11,10 @@ use super::job::Group;
 use super::member::Member;
 use super::members::Members;
 use super::records::Records;
+use super::seats::Seats;
 use crate::calibration::limits::MAX_DEVICES;
 use crate::calibration::listening::{Brief, Company, Doubt};
+use crate::calibration::watcher::LOUDEST;
 use crate::timing::{GroupTime, Span};
 
 /// How long a slip waits for a quiet moment.
@@ -44,6 +46,15 @@ fn neighbours<'a>(
     let record = records.get(name);
     (members.speakers().map(Member::name))
         .filter(move |other| *other != name && record.is_some_and(|own| own.may_hear(other)))
+}
+
+/// Whether the volumes leave the speaker `name` by far the loudest at its own microphone.
+pub fn stands_out(name: &str, members: &Members, records: &Records, seats: &Seats) -> bool {
+    let least = LOUDEST as f32;
+    let lead = records.get(name).and_then(|own| own.own_lead);
+    let level = seats.gain(name) * lead.unwrap_or(least);
+    level > 0.0
+        && neighbours(name, members, records).all(|other| level >= least * seats.gain(other))
 }
 
 /// For the listener of `name`, if that can tell its own speaker from the others.
@@ -161,8 +172,12 @@ impl Doubts {
         self.last_checks.retain(|_, at| group.now - *at < PATIENCE);
         for member in group.members.ready(group.now) {
             let name = member.name();
-            let neighbours =
-                Vec::from_iter(neighbours(name, group.members, group.records).map(str::to_owned));
+            let has_music = group.seats.has_music(name).unwrap_or(has_music);
+            let neighbours = Vec::from_iter(
+                neighbours(name, group.members, group.records)
+                    .filter(|other| !group.seats.is_muted(other) && !group.seats.is_muted(name))
+                    .map(str::to_owned),
+            );
             let has_just_joined = |name: &String| {
                 group
                     .members

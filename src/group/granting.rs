@@ -54,7 +54,10 @@ pub fn grant(
     }
     if let Some(DelayByHand { name, delay }) = &wish.delay {
         let is_here = group.members.speakers().any(|own| own.name() == name);
-        if !is_here && !group.records.get(name).is_some_and(|own| own.is_known()) {
+        if !is_here
+            && group.seats.get(name).is_none()
+            && !group.records.get(name).is_some_and(|own| own.is_known())
+        {
             return Err(Refused::NoSuchSpeaker(name.clone()));
         }
         set_by_hand(name, *delay, group)?;

@@ -9,6 +9,7 @@ use super::members::Members;
 use super::merge::{self, Purpose};
 use super::messages::Part;
 use super::records::Records;
+use super::seats::Seats;
 use super::settings::Settings;
 use crate::calibration::outcome::Outcome;
 use crate::calibration::plan::Kind;
@@ -25,6 +26,7 @@ pub struct Group<'a> {
     pub members: &'a Members,
     pub records: &'a mut Records,
     pub settings: &'a Settings,
+    pub seats: &'a Seats,
     pub events: &'a mut Vec<Event>,
     pub now: GroupTime,
 }
@@ -67,6 +69,7 @@ impl Group<'_> {
             member.status.profile.speaker
                 && self.records.is_measured(name)
                 && !purpose.is_for(name)
+                && !self.seats.is_muted(name)
                 && !tried.iter().any(|own| own == name)
         };
         self.members.ready(self.now).filter(is_settled).collect()

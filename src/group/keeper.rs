@@ -46,6 +46,8 @@ pub enum Event {
     Unreachable,
     Refused(Refusal),
     Corrected(Correction),
+    /// Its volume or its channel has changed.
+    Adjusted,
 }
 
 /// The coordinator that a keeper's time and orders are from.
@@ -413,6 +415,9 @@ impl Keeper {
         {
             self.pacing.stir(now);
             self.events.push(Event::Stirred);
+        }
+        if self.orders.as_ref().and_then(|old| old.sound) != orders.sound {
+            self.events.push(Event::Adjusted);
         }
         self.orders = Some(orders);
     }

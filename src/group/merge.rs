@@ -207,6 +207,12 @@ fn note_earshot(
     record.has_listened = true;
     let hears = record.hears.get_or_insert_default();
     hears.retain(|name| outcome.speakers.iter().all(|blinked| blinked.name != *name));
+    // A speaker that did not blink may still be the loudest neighbour.
+    let old_lead = record.own_lead.filter(|_| !hears.is_empty());
+    record.own_lead = old_lead
+        .into_iter()
+        .chain(earshot.own_lead)
+        .reduce(f32::min);
     hears.extend_from_slice(&earshot.hears);
     // The lag belongs to the delay. If that is as it was, a change must go on showing.
     let is_new =

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::music::{Flow, Offer, Reception, Subscription};
 use super::record::{MAX_OUTPUT, Standing, is_printable};
+use super::sound::{Channel, Sound};
 use super::wish::{Answer, Wish};
 use crate::calibration::limits::{MAX_DEVICES, is_offset, is_span, is_time, is_valid_name};
 use crate::calibration::listening::{Brief, Doubt, Findings};
@@ -20,8 +21,9 @@ use crate::calibration::walk::call;
 use crate::timing::{GroupTime, Span};
 
 pub const MAX_INFO: usize = 256;
-/// What this release can do: from 1 on it turns the music down in a round, and calls in a walk.
-pub const REVISION: u8 = 1;
+/// What this release can do. From 1 on it turns the music down in a round and calls in a walk, and
+/// from 2 on it has a volume and a channel.
+pub const REVISION: u8 = 2;
 /// What SRTP can count.
 const MAX_PACKETS: u64 = 1 << 48;
 
@@ -98,11 +100,22 @@ pub struct Profile {
     pub output: Option<String>,
     #[serde(default)]
     pub revision: u8,
+    /// As it was set on the device itself.
+    #[serde(default)]
+    pub channel: Channel,
+    /// Whether its output is unplugged, or cannot be opened.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_output: bool,
 }
 
 impl Profile {
+    /// Whether it turns the music down in a round, and calls in a walk.
     pub fn is_current(&self) -> bool {
-        self.revision >= REVISION
+        self.revision >= 1
+    }
+
+    pub fn has_volume(&self) -> bool {
+        self.revision >= 2
     }
 }
 
@@ -154,6 +167,8 @@ pub struct Orders {
     pub brief: Option<Brief>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub walk: Option<Walk>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sound: Option<Sound>,
 }
 
 /// A speaker's part in a walk.
@@ -192,9 +207,12 @@ pub struct Roster {
     /// To the enquiry's wish.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub answer: Option<Answer>,
+    /// The TCP port at which a server takes commands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub command_port: Option<u16>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub name: String,
     pub speaker: bool,
@@ -210,6 +228,18 @@ pub struct Entry {
     pub is_following: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub doubt: Option<Doubt>,
+    #[serde(default)]
+    pub round_trip: Span,
+    #[serde(default)]
+    pub clock_uncertainty: Span,
+    /// Why the last calibration could not place it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_output: bool,
+    /// Whether its release is too old to have a volume.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_volume: bool,
 }
 
 impl Message {
@@ -248,6 +278,7 @@ impl Message {
                     && orders.flow.is_none_or(|flow| flow.packets < MAX_PACKETS)
                     && orders.offer.is_none_or(|offer| is_time(offer.zero))
                     && orders.standing.iter().all(Standing::is_sane)
+                    && (orders.sound).is_none_or(|own| (0.0..=1.0).contains(&own.gain))
                     && orders.brief.is_none_or(|brief| is_offset(brief.own_lag))
                     && orders.walk.is_none_or(|walk| {
                         usize::from(walk.call) < MAX_DEVICES
@@ -262,6 +293,7 @@ impl Message {
                 let has_valid_names = |entry: &Entry| {
                     is_valid_name(&entry.name)
                         && entry.nearest.iter().all(|other| is_valid_name(&other.name))
+                        && entry.problem.iter().all(|text| is_printable(text))
                 };
                 roster.latency.is_none_or(is_span)
                     && roster

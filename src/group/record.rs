@@ -78,6 +78,9 @@ pub struct Record {
     /// The other speakers that it heard, if that is known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hears: Option<Vec<String>>,
+    /// How many times as loud as those its own speaker was.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub own_lead: Option<f32>,
 }
 
 /// A device's copy of its place. A coordinator that has lost its records takes them back from these.

@@ -1,18 +1,21 @@
 //! The coordinator's answer to `audiosync status`.
 
-use super::doubts::doubt_of;
+use super::doubts::{self, doubt_of};
 use super::member::Member;
 use super::members::Members;
 use super::messages::Entry;
 use super::records::Records;
+use super::seats::Seats;
 
-const PAGE: usize = 8;
+/// Entries in one datagram.
+pub const PAGE: usize = 8;
 
-/// How many devices there are, and a page of them from `first` on.
-pub fn page(first: u8, members: &Members, records: &Records) -> (u8, Vec<Entry>) {
+/// One for each device.
+pub fn entries(members: &Members, records: &Records, seats: &Seats) -> Vec<Entry> {
     let entry = |member: &Member| {
         let profile = &member.status.profile;
         let name = member.name();
+        let record = records.get(name);
         Entry {
             name: name.to_owned(),
             speaker: profile.speaker,
@@ -21,17 +24,17 @@ pub fn page(first: u8, members: &Members, records: &Records) -> (u8, Vec<Entry>)
             sink: profile.sink,
             nearest: records.nearest(name),
             reception: profile.reception,
-            by_hand: records
-                .get(name)
-                .and_then(|own| Some(own.place.by_hand?.delay)),
-            is_following: member.is_following(),
+            by_hand: record.and_then(|own| Some(own.place.by_hand?.delay)),
+            is_following: member.is_following()
+                && doubts::stands_out(name, members, records, seats),
             doubt: doubt_of(member, records),
+            round_trip: member.status.round_trip,
+            clock_uncertainty: member.status.clock_uncertainty,
+            problem: record.and_then(|own| own.problem.clone()),
+            lacks_output: profile.lacks_output,
+            lacks_volume: profile.speaker && !profile.has_volume(),
         }
     };
     let devices = members.all().filter(|own| own.is_device());
-    let total = devices.clone().count() as u8;
-    (
-        total,
-        devices.skip(first.into()).take(PAGE).map(entry).collect(),
-    )
+    devices.map(entry).collect()
 }

@@ -184,6 +184,7 @@ impl From<Message> for messages::Message {
                         round,
                         blinks,
                         own_lag: None,
+                        own_lead: None,
                     }),
                 earlier_standing: None,
                 findings: None,
@@ -217,13 +218,11 @@ impl From<Message> for messages::Message {
                     correction: entry.correction,
                     sink: entry.sink,
                     nearest: entry.nearest,
-                    reception: None,
-                    by_hand: None,
-                    is_following: false,
-                    doubt: None,
+                    ..messages::Entry::default()
                 })),
                 latency: None,
                 answer: None,
+                command_port: None,
             }),
             Message::Nudge => Self::Nudge,
         }

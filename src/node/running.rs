@@ -191,6 +191,17 @@ impl Node {
         Some(self.coordinator.get()?.lock().unwrap())
     }
 
+    /// Has a coordinator tell its keepers of new orders now, and not in its next round.
+    pub fn hurry(&self, now: GroupTime) {
+        let socket = self.coordinator_socket.get().and_then(Weak::upgrade);
+        if let Some((socket, mut coordinator)) = socket.zip(self.coordinator()) {
+            for (nudge, to) in coordinator.nudges(now) {
+                socket.send(&nudge, to);
+            }
+        }
+        self.coordinator_thread.wake();
+    }
+
     /// Returns whether there is a group to ask.
     pub fn calibrate(&self) -> bool {
         if let Some(mut coordinator) = self.coordinator() {

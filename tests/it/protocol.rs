@@ -46,6 +46,7 @@ fn largest_status() -> Status {
             round: u32::MAX,
             blinks: vec![Some(interval); 2 * MAX_DEVICES],
             own_lag: None,
+            own_lead: None,
         }),
         earlier_standing: None,
         findings: None,

@@ -128,7 +128,7 @@ impl Announcer {
                     .field("live-latency", live_latency.nanos() as u64);
                 self.post(element, fields.build());
             }
-            keeper::Event::Stirred => {}
+            keeper::Event::Stirred | keeper::Event::Adjusted => {}
             keeper::Event::Unreachable => {
                 self.post(element, gst::Structure::new_empty("lighthouse-unreachable"));
                 let advice = "check that it runs, and the address, the port and the key";

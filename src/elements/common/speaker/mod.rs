@@ -242,6 +242,7 @@ impl Speaker {
             info: self.info.lock().unwrap().clone(),
             subscription: None,
             reception: None,
+            ..Profile::default()
         }
     }
 
