@@ -41,6 +41,7 @@ fn packets_to_keep(offer: &Offer) -> u32 {
 pub struct Outlet {
     /// First, so that it stops before its pads go.
     running: Running,
+    pub session: u64,
     /// Whether it takes the shared stream. Otherwise it has one of its own.
     pub shares: bool,
     /// Where its requests come from.
@@ -90,6 +91,7 @@ impl Outlet {
             store: Inlet::new(&pads::of(&store, "sink")?)?,
             drain: pads::drain(&source, resend)?,
             running: Running::start(&pipeline),
+            session: offer.session,
             shares: subscription.shares,
             reporter: SocketAddr::new(host, subscription.rtcp_port),
             listener,

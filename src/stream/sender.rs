@@ -1,4 +1,4 @@
-//! The coordinator's end: packs and encrypts the music once, and hands it to each speaker's outlet.
+//! The coordinator's end: packs and encrypts each stream once, and hands it to its speakers' outlets.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -26,6 +26,7 @@ const PACKET_STEP: u64 = 1 << 13;
 type Outlets = Arc<Mutex<BTreeMap<String, Arc<Outlet>>>>;
 
 struct Packers {
+    offer: Offer,
     thrift: Thrift,
     shared: Packer,
     exit: Exit,
@@ -34,11 +35,12 @@ struct Packers {
 }
 
 pub struct Sender {
-    offer: Offer,
+    period: Span,
     key: Option<Key>,
     /// Until it stops.
     socket: Mutex<Option<Arc<Socket>>>,
-    packers: Mutex<Packers>,
+    /// By their sessions.
+    streams: Mutex<BTreeMap<u64, Packers>>,
     outlets: Outlets,
     served: Mutex<Served>,
     requests: Worker,
@@ -50,28 +52,13 @@ fn canonical(address: SocketAddr) -> SocketAddr {
 
 impl Sender {
     /// Sends from `socket`, and takes the speakers' requests there. Audio comes in whole `period`s.
-    pub fn start(
-        offer: Offer,
-        period: Span,
-        socket: Socket,
-        key: Option<Key>,
-    ) -> Result<Self, Error> {
+    pub fn start(period: Span, socket: Socket, key: Option<Key>) -> Result<Self, Error> {
         let socket = Arc::new(socket);
-        let music_key = Author::Music(offer.session).key(key.as_ref());
-        let cipher = music_key
-            .as_ref()
-            .map_or(Cipher::Counter, |_| Cipher::best());
-        let packers = Packers {
-            thrift: Thrift::new(offer),
-            shared: Packer::new(offer, period),
-            exit: Exit::with(music_key, Kind::Rtp, cipher)?,
-            unbroken: Packer::new(offer, period),
-        };
         let sender = Self {
-            offer,
+            period,
             key,
             socket: Mutex::new(Some(socket.clone())),
-            packers: Mutex::new(packers),
+            streams: Mutex::default(),
             outlets: Outlets::default(),
             served: Mutex::default(),
             requests: Worker::default(),
@@ -80,6 +67,29 @@ impl Sender {
             .take_requests(socket)
             .map_err(node::error::Error::NoThread)?;
         Ok(sender)
+    }
+
+    /// Adds a stream that speakers can subscribe to.
+    pub fn open(&self, offer: Offer) -> Result<(), Error> {
+        let music_key = Author::Music(offer.session).key(self.key.as_ref());
+        let cipher = music_key
+            .as_ref()
+            .map_or(Cipher::Counter, |_| Cipher::best());
+        let packers = Packers {
+            offer,
+            thrift: Thrift::new(offer),
+            shared: Packer::new(offer, self.period),
+            exit: Exit::with(music_key, Kind::Rtp, cipher)?,
+            unbroken: Packer::new(offer, self.period),
+        };
+        self.streams.lock().unwrap().insert(offer.session, packers);
+        Ok(())
+    }
+
+    pub fn close(&self, session: u64) {
+        let _closed = self.streams.lock().unwrap().remove(&session);
+        let is_its = |_: &String, outlet: &mut Arc<Outlet>| outlet.session == session;
+        let _removed = Vec::from_iter(self.outlets.lock().unwrap().extract_if(.., is_its));
     }
 
     fn take_requests(&self, socket: Arc<Socket>) -> std::io::Result<()> {
@@ -95,21 +105,25 @@ impl Sender {
         })
     }
 
-    fn outlets_that(&self, share: bool) -> Vec<Arc<Outlet>> {
+    fn outlets_of(&self, session: u64, share: bool) -> Vec<Arc<Outlet>> {
         let outlets = self.outlets.lock().unwrap();
-        Vec::from_iter(outlets.values().filter(|own| own.shares == share).cloned())
+        let is_wanted = |own: &&Arc<Outlet>| own.session == session && own.shares == share;
+        outlets.values().filter(is_wanted).cloned().collect()
     }
 
     /// Whether anyone is sent silence too.
-    pub fn sends_silence(&self) -> bool {
-        !self.outlets_that(false).is_empty()
+    pub fn sends_silence(&self, session: u64) -> bool {
+        !self.outlets_of(session, false).is_empty()
     }
 
     /// Sends interleaved `samples` from the frame `first` on, if they are worth it.
-    pub fn send(&self, first: i64, samples: &[f64]) -> Result<Flow, Error> {
-        let packers = &mut *self.packers.lock().unwrap();
+    pub fn send(&self, session: u64, first: i64, samples: &[f64]) -> Result<Flow, Error> {
+        let mut streams = self.streams.lock().unwrap();
+        let Some(packers) = streams.get_mut(&session) else {
+            return Ok(Flow::default());
+        };
         let decision = packers.thrift.decide(first, samples);
-        let sharing = self.outlets_that(true);
+        let sharing = self.outlets_of(session, true);
         if let Some(decision) = decision.as_ref().filter(|_| !sharing.is_empty()) {
             let mut all = vec![0.0; decision.lead_in as usize * CHANNELS];
             all.extend(samples);
@@ -119,9 +133,9 @@ impl Sender {
             packers.exit.check()?;
             sharing.iter().for_each(|outlet| outlet.send(&burst));
         }
-        let others = self.outlets_that(false);
+        let others = self.outlets_of(session, false);
         if !others.is_empty() {
-            let encoding = Encoding::usual(self.offer.codec);
+            let encoding = Encoding::usual(packers.offer.codec);
             let burst = Burst::new(packers.unbroken.pack(first, samples, encoding)?, None);
             others.iter().for_each(|outlet| outlet.send(&burst));
         }
@@ -144,12 +158,12 @@ impl Sender {
         let Some(socket) = held.clone() else {
             return Ok(false);
         };
-        if subscription.session != self.offer.session
-            || !self.served.lock().unwrap().admit(name, subscription.nonce)
-        {
+        let offer = (self.streams.lock().unwrap().get(&subscription.session)).map(|own| own.offer);
+        let is_new = |_: &Offer| self.served.lock().unwrap().admit(name, subscription.nonce);
+        let Some(offer) = offer.filter(is_new) else {
             return Ok(false);
-        }
-        let outlet = Outlet::start(&self.offer, host, subscription, self.key.as_ref(), socket)?;
+        };
+        let outlet = Outlet::start(&offer, host, subscription, self.key.as_ref(), socket)?;
         // Stopping one takes a moment, in which the others must get their packets.
         let _replaced = self
             .outlets

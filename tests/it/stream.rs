@@ -87,7 +87,8 @@ impl Line {
         };
         let relay = Relay::new(socket.address, Arc::new(Mutex::new(fate)));
         let period = Span::of_frames(PERIOD, RATE);
-        let sender = Sender::start(offer, period, socket, key.clone()).unwrap();
+        let sender = Sender::start(period, socket, key.clone()).unwrap();
+        sender.open(offer).unwrap();
         let ear = Arc::new(Ear {
             shares,
             ..Ear::default()
@@ -128,7 +129,10 @@ impl Line {
         );
         *self.ear.frame.lock().unwrap() = frames.end;
         let samples = Vec::from_iter(frames.flat_map(|frame| [sample(frame); 2]));
-        self.sender.send(first, &samples).unwrap().is_sending
+        self.sender
+            .send(self.receiver.subscription.session, first, &samples)
+            .unwrap()
+            .is_sending
     }
 
     fn play(&mut self, periods: usize, bits: u32) {

@@ -41,7 +41,7 @@ impl Pacer {
                 is_local: clock_watch::is_local(&clock),
             })
         });
-        let is_wanted = self.flow.is_sending || stream.sender.sends_silence();
+        let is_wanted = self.flow.is_sending || stream.sender.sends_silence(stream.session);
         let mut broadcast = stream.broadcast.lock().unwrap();
         let now = monotonic::now();
         if std::mem::take(&mut self.has_dozed) {
@@ -57,7 +57,7 @@ impl Pacer {
         }
         let (first, samples) = broadcast.next_burst(pace, now);
         drop(broadcast);
-        match stream.sender.send(first, &samples) {
+        match stream.sender.send(stream.session, first, &samples) {
             Ok(flow) => self.publish(element, flow),
             Err(why) => {
                 gst::element_error!(

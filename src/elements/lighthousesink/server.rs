@@ -122,10 +122,12 @@ impl Server {
             "Offering {offer:?} at {}",
             self.node.address
         );
-        let sender = Sender::start(offer, budget.period(), socket, self.node.key.clone())?;
+        let sender = Sender::start(budget.period(), socket, self.node.key.clone())?;
+        sender.open(offer)?;
         let broadcast = Mutex::new(Broadcast::new(rate, now, budget));
         self.stream.get_or_init(|| Stream {
             sender,
+            session: offer.session,
             latency: budget.0,
             broadcast,
             is_dozing: AtomicBool::default(),

@@ -24,6 +24,7 @@ const OLD_SPEAKERS_LATENCY: Span = Span::from_millis(600);
 /// Present once the first track has set the stream's rate.
 pub struct Stream {
     pub sender: Sender,
+    pub session: u64,
     pub latency: Span,
     pub broadcast: Mutex<Broadcast>,
     /// Whether the thread that sends has to be woken for new audio.
