@@ -1,10 +1,11 @@
 //! Keeps the speaker subscribed to the coordinator's stream, and puts that into the output's ring.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use gst::prelude::*;
 
 use crate::calibration::plan::MAX_DELAY;
+use crate::dsp::smooth_step;
 use crate::elements::common::announce;
 use crate::elements::common::speaker::{Conductor, Member, Output, Sizes, Speaker};
 use crate::group::budget::Budget;
@@ -14,7 +15,7 @@ use crate::group::music::{Flow, Offer};
 use crate::playout::Chunk;
 use crate::stream::{self, Listener, Receiver};
 use crate::system::monotonic;
-use crate::timing::{GroupTime, LocalTime, Span};
+use crate::timing::{GroupTime, LocalTime, Span, seconds};
 
 /// If no music comes for this long although the coordinator answers and says that it sends, it has
 /// dropped the subscription or the music cannot get through.
@@ -169,6 +170,8 @@ impl Subscriber {
             output: self.speaker.output.clone(),
             zero: offer.zero,
             longest_wait: orders.live_latency + MAX_DELAY,
+            fades_in: orders.flow.is_some_and(|flow| flow.is_sending),
+            first_time: OnceLock::new(),
         });
         let server = stream::address_beside(node.address)?;
         let receiver = Receiver::start(&offer, server, node.key.as_ref(), listener)?;
@@ -247,6 +250,25 @@ struct Ring {
     output: Arc<Output>,
     zero: GroupTime,
     longest_wait: Span,
+    /// Whether it joins in the middle of a sound, which would click.
+    fades_in: bool,
+    first_time: OnceLock<i64>,
+}
+
+impl Ring {
+    fn fade_in(&self, audio: &mut Chunk) {
+        const FADE: f64 = 0.01;
+        let Some(stamp) = audio.stamp.filter(|_| self.fades_in) else {
+            return;
+        };
+        let since = seconds(stamp.time - self.first_time.get_or_init(|| stamp.time));
+        let times = (0..).map(|frame| since + f64::from(frame) / audio.rate);
+        let early = times.take_while(|&time| time < FADE);
+        for (frame, time) in audio.samples.chunks_mut(stream::CHANNELS).zip(early) {
+            let gain = smooth_step((time / FADE).max(0.0));
+            frame.iter_mut().for_each(|sample| *sample *= gain);
+        }
+    }
 }
 
 impl Listener for Ring {
@@ -258,7 +280,8 @@ impl Listener for Ring {
         (self.member).with_keeper(|keeper| keeper.orders()?.flow)?
     }
 
-    fn deliver(&self, audio: Chunk) {
+    fn deliver(&self, mut audio: Chunk) {
+        self.fade_in(&mut audio);
         let mut state = self.output.state();
         let is_wanted = state.stopped.is_none() && state.end.is_none();
         if let Some(mixer) = state.mixer.as_mut().filter(|_| is_wanted) {
