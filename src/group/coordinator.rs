@@ -143,9 +143,6 @@ impl Coordinator {
             has_changed = true;
             self.hurries_until = now + HASTE;
             self.records.note_change_of(name);
-            if let Some(member) = self.members.get_mut(name) {
-                member.last_nudge = GroupTime::default();
-            }
         }
         self.seats = seats;
         has_changed
@@ -283,8 +280,10 @@ impl Coordinator {
 
     /// A datagram for each keeper that reports seldom and whose orders have changed.
     pub fn nudges(&mut self, now: GroupTime) -> Vec<(Vec<u8>, SocketAddr)> {
-        let is_behind =
-            |member: &&Member| member.may_be_nudged(now) && member.told != self.orders(member, now);
+        let pause = Span::from_millis(if now < self.hurries_until { 20 } else { 100 });
+        let is_behind = |member: &&Member| {
+            member.may_be_nudged(now - pause) && member.told != self.orders(member, now)
+        };
         let behind = self.members.all().filter(is_behind);
         let mut nudges = Vec::new();
         for name in Vec::from_iter(behind.map(|member| member.name().to_owned())) {

@@ -7,7 +7,6 @@ use crate::timing::{GroupTime, Span};
 
 /// A member that has been silent this long has left.
 pub const SILENCE: Span = Span::from_secs(2);
-const NUDGE_INTERVAL: Span = Span::from_millis(100);
 
 pub struct Member {
     pub id: u64,
@@ -57,8 +56,8 @@ impl Member {
     }
 
     /// Only a keeper that shares the stream reports seldom.
-    pub fn may_be_nudged(&self, now: GroupTime) -> bool {
+    pub fn may_be_nudged(&self, unless_since: GroupTime) -> bool {
         let subscription = self.status.profile.subscription;
-        subscription.is_some_and(|own| own.shares) && now - self.last_nudge >= NUDGE_INTERVAL
+        subscription.is_some_and(|own| own.shares) && self.last_nudge <= unless_since
     }
 }

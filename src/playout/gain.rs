@@ -5,31 +5,58 @@ use crate::dsp::smooth_step;
 
 /// Seconds that a change takes.
 const RAMP: f64 = 0.01;
-const FACTORS: usize = MAX_CHANNELS + 2;
+const FACTORS: usize = MAX_CHANNELS + 3;
 
-/// Factors that multiply: one for each of the device's channels, then the volume and the mute.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Gains(pub [f64; FACTORS]);
+pub struct Gains {
+    /// They multiply: one for each of the device's channels, then the three that have names below.
+    pub factors: [f64; FACTORS],
+    /// For each of the first two channels, the share that comes from the other.
+    pub crossing: [f64; 2],
+}
 
 impl Gains {
     pub const VOLUME: usize = MAX_CHANNELS;
     pub const MUTE: usize = MAX_CHANNELS + 1;
+    /// The volume that a group's server has set.
+    pub const GROUP: usize = MAX_CHANNELS + 2;
 
     fn of_channels(&self, baked: Baked) -> [f64; MAX_CHANNELS] {
-        let live = |factor: usize| if baked.0[factor] { 1.0 } else { self.0[factor] };
-        std::array::from_fn(|channel| live(channel) * live(Self::VOLUME) * live(Self::MUTE))
+        let live = |n: usize| {
+            if baked.factors[n] {
+                1.0
+            } else {
+                self.factors[n]
+            }
+        };
+        let common: f64 = (Self::VOLUME..FACTORS).map(live).product();
+        std::array::from_fn(|channel| live(channel) * common)
+    }
+
+    fn live_crossing(&self, baked: Baked) -> [f64; 2] {
+        if baked.crossing {
+            [0.0; 2]
+        } else {
+            self.crossing
+        }
     }
 }
 
 impl Default for Gains {
     fn default() -> Self {
-        Self([1.0; FACTORS])
+        Self {
+            factors: [1.0; FACTORS],
+            crossing: [0.0; 2],
+        }
     }
 }
 
-/// Which of the [`Gains`] follow a timeline, and so were applied before the ring.
+/// Which of the [`Gains`] were applied before the ring, such as those that follow a timeline.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Baked(pub [bool; FACTORS]);
+pub struct Baked {
+    pub factors: [bool; FACTORS],
+    pub crossing: bool,
+}
 
 pub struct Fader {
     from: Gains,
@@ -65,20 +92,31 @@ impl Fader {
             return self.to;
         }
         let share = smooth_step(self.progress);
-        Gains(std::array::from_fn(|n| {
-            self.from.0[n] + share * (self.to.0[n] - self.from.0[n])
-        }))
+        let between = |from: f64, to: f64| from + share * (to - from);
+        Gains {
+            factors: std::array::from_fn(|n| between(self.from.factors[n], self.to.factors[n])),
+            crossing: [0, 1].map(|n| between(self.from.crossing[n], self.to.crossing[n])),
+        }
     }
 
     pub fn apply(&mut self, frames: &mut [f64], rate: f64, baked: Baked) {
         let mut gains = self.current().of_channels(baked);
-        if self.progress >= 1.0 && gains == [1.0; MAX_CHANNELS] {
+        let mut crossing = self.current().live_crossing(baked);
+        if self.progress >= 1.0 && gains == [1.0; MAX_CHANNELS] && crossing == [0.0; 2] {
             return;
         }
         for frame in frames.chunks_exact_mut(self.channels) {
             if self.progress < 1.0 {
                 self.progress += 1.0 / (RAMP * rate);
                 gains = self.current().of_channels(baked);
+                crossing = self.current().live_crossing(baked);
+            }
+            if let [left, right, ..] = frame
+                && crossing != [0.0; 2]
+            {
+                let difference = *right - *left;
+                *left += crossing[0] * difference;
+                *right -= crossing[1] * difference;
             }
             std::iter::zip(frame, gains).for_each(|(sample, gain)| *sample *= gain);
         }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 pub use engine::Engine;
 pub use exchange::{Counts, Exchange, Report, Schedule, Timebase};
-pub use gain::{Baked, Gains};
+pub use gain::{Baked, Fader, Gains};
 pub use player::{Due, Grid, Player};
 pub use writer::{Chunk, Stamp, Writer};
 

@@ -158,7 +158,7 @@ impl Player {
                 voice.follower.hurry();
             }
         }
-        self.fader.set(schedule.gains, self.voice.is_some());
+        self.fader.set(schedule.gains, self.is_sounding());
         self.schedule = schedule;
         self.outlet.visible = written;
     }
@@ -171,6 +171,10 @@ impl Player {
     /// Frames of the ring before this one have gone to the device, or been dropped.
     pub fn spent(&self) -> u64 {
         (self.spent.max(0.0) as u64).min(self.outlet.taken)
+    }
+
+    pub fn is_sounding(&self) -> bool {
+        self.voice.is_some()
     }
 
     /// Whether nothing is playing or waiting to.

@@ -388,7 +388,7 @@ fn its_own_clock_tells_the_sample_being_heard_also_after_an_underrun() {
 #[test]
 fn live_volume_is_heard_within_the_devices_buffer() {
     let mut stage = running(card(0.0), 2.0);
-    stage.schedule(|schedule| schedule.gains.0[Gains::VOLUME] = 0.25);
+    stage.schedule(|schedule| schedule.gains.factors[Gains::VOLUME] = 0.25);
     stage.run_until(3.0);
     assert!(
         stage
@@ -403,7 +403,7 @@ fn live_volume_is_heard_within_the_devices_buffer() {
 fn sixteen_bits_are_dithered() {
     let mut stage = Stage::with_format(card(100.0), gst_audio::AUDIO_FORMAT_S16, 48_000);
     // The tone is a quarter of a step, which plain rounding would erase.
-    stage.schedule(|schedule| schedule.gains.0[Gains::VOLUME] = 0.5 / 32_768.0);
+    stage.schedule(|schedule| schedule.gains.factors[Gains::VOLUME] = 0.5 / 32_768.0);
     stage.run_until(3.0);
     let frames = stage.heard(1.0..3.0);
     let in_phase: f64 = frames

@@ -9,8 +9,8 @@ use super::announce;
 use super::element::checked;
 use crate::calibration::limits::{MAX_DEVICES, MAX_NAME, is_valid_name};
 use crate::calibration::outcome::{BadDistance, Distance, Goal};
-use crate::group::coordinator;
 use crate::group::messages::MAX_INFO;
+use crate::group::{coordinator, sound};
 use crate::node::{self, DEFAULT_PORT};
 use crate::timing::Span;
 
@@ -41,6 +41,31 @@ pub enum Align {
         nick = "listener"
     )]
     Listener,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstAudioSyncChannel")]
+pub enum Channel {
+    #[default]
+    #[enum_value(name = "Each side as it is", nick = "stereo")]
+    Stereo,
+    #[enum_value(name = "The left side on both", nick = "left")]
+    Left,
+    #[enum_value(name = "The right side on both", nick = "right")]
+    Right,
+    #[enum_value(name = "The mean of the sides on both", nick = "mono")]
+    Mono,
+}
+
+impl From<Channel> for sound::Channel {
+    fn from(channel: Channel) -> Self {
+        match channel {
+            Channel::Stereo => Self::Stereo,
+            Channel::Left => Self::Left,
+            Channel::Right => Self::Right,
+            Channel::Mono => Self::Mono,
+        }
+    }
 }
 
 /// Why an element cannot take its place in a group.
@@ -85,6 +110,7 @@ pub struct Settings {
     pub live_latency: Span,
     pub shared_clock: bool,
     pub follows_music: bool,
+    pub channel: Channel,
     pub info: String,
 }
 
@@ -105,6 +131,7 @@ impl Default for Settings {
             live_latency: Span::from_millis(500),
             shared_clock: false,
             follows_music: true,
+            channel: Channel::default(),
             info: String::new(),
         }
     }
@@ -252,6 +279,11 @@ impl Settings {
                 .default_value(true)
                 .mutable_playing()
                 .build(),
+            glib::ParamSpecEnum::builder::<Channel>("channel")
+                .nick("Channel")
+                .blurb("Which side of stereo music this speaker plays, unless its server has set another")
+                .mutable_playing()
+                .build(),
             glib::ParamSpecBoolean::builder("calibrated")
                 .nick("Calibrated")
                 .blurb("Whether this device has a correction")
@@ -286,6 +318,7 @@ impl Settings {
             "state-file" => self.state_file = text(),
             "shared-clock" => self.shared_clock = checked(value),
             "follow-music" => self.follows_music = checked(value),
+            "channel" => self.channel = checked(value),
             "group-size" => self.group_size = checked(value),
             "align" => self.align = checked(value),
             "listener" => self.listener = text(),
@@ -308,6 +341,7 @@ impl Settings {
             "state-file" => self.state_file.to_value(),
             "shared-clock" => self.shared_clock.into(),
             "follow-music" => self.follows_music.into(),
+            "channel" => self.channel.into(),
             "group-size" => self.group_size.into(),
             "align" => self.align.into(),
             "listener" => self.listener.to_value(),

@@ -137,9 +137,9 @@ impl Input {
                 };
             timeline.apply(&mut samples, channels, kept.clone(), stream_time);
             match timeline.target {
-                Target::Volume => baked.0[Gains::VOLUME] = true,
-                Target::Mute => baked.0[Gains::MUTE] = true,
-                Target::Channel(own) => std::iter::zip(&mut baked.0, &self.route)
+                Target::Volume => baked.factors[Gains::VOLUME] = true,
+                Target::Mute => baked.factors[Gains::MUTE] = true,
+                Target::Channel(own) => std::iter::zip(&mut baked.factors, &self.route)
                     .for_each(|(b, &from)| *b |= from == Some(own)),
             }
         }

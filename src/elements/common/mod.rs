@@ -7,6 +7,7 @@ pub mod clock_watch;
 pub mod controlled;
 pub mod element;
 pub mod group_settings;
+pub mod group_sound;
 pub mod input;
 pub mod line_clock;
 pub mod speaker;

@@ -16,6 +16,7 @@ use super::render::Renderer;
 use super::supervisor::Supervisor;
 use super::{caps, head_start, raw};
 use crate::elements::common::element::{self, AUTHOR, checked, guarded};
+use crate::elements::common::group_sound::{Applied, GroupSound};
 use crate::elements::common::input::Input;
 use crate::elements::common::{audio, base_sink};
 use crate::playout::device::FULL_RATE;
@@ -341,6 +342,7 @@ impl ElementImpl for SyncAudioSink {
             // It may be in a handler of one of its messages, which may wait for this state change.
             self.playback.supervisor.dismiss();
             *self.renderer.input.lock().unwrap() = None;
+            self.playback.state().group_sound = GroupSound::default();
             head_start::take_back(&self.base());
             self.playback.reset(&self.base());
         }
@@ -391,6 +393,14 @@ impl BaseSinkImpl for SyncAudioSink {
     }
 
     fn query(&self, query: &mut gst::QueryRef) -> bool {
+        if let Some(sound) = GroupSound::of(query) {
+            let takes_channel = self.playback.change(&self.base(), |state| {
+                state.group_sound = sound;
+                state.plays_stereo()
+            });
+            GroupSound::answer(query, takes_channel);
+            return true;
+        }
         // Lets an element upstream, such as lighthousesync, ask how the sink is doing.
         match query
             .structure()
@@ -418,6 +428,10 @@ impl BaseSinkImpl for SyncAudioSink {
             // The base class waits until the gap is heard, when what follows it is already late.
             gst::EventView::Gap(gap) if self.renderer.input.lock().unwrap().is_some() => {
                 return self.renderer.pass_gap(&self.base(), gap).is_ok();
+            }
+            gst::EventView::CustomDownstream(_) => {
+                let state = &mut self.playback.state();
+                state.applied = Applied::of(&event).unwrap_or(state.applied);
             }
             gst::EventView::FlushStart(_) => self.playback.flush(&self.base()),
             gst::EventView::FlushStop(_) => {

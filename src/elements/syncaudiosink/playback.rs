@@ -292,15 +292,15 @@ impl Playback {
             None => transport.unsynced_zero,
         };
 
-        let mut gains = Gains::default();
-        for (gain, &from) in std::iter::zip(&mut gains.0, &state.route) {
+        let mut gains = state.group_sound.gains(state.plays_stereo());
+        for (gain, &from) in std::iter::zip(&mut gains.factors, &state.route) {
             *gain = from
                 .and_then(|from| state.channels.get(from))
                 .map_or(1.0, |channel| channel.volume());
         }
         let settings = self.settings.lock().unwrap();
-        gains.0[Gains::VOLUME] = settings.volume;
-        gains.0[Gains::MUTE] = f64::from(!settings.mute);
+        gains.factors[Gains::VOLUME] = settings.volume;
+        gains.factors[Gains::MUTE] = f64::from(!settings.mute);
         Schedule {
             playing: transport.playing,
             starts: transport.starts,

@@ -147,6 +147,7 @@ impl Renderer {
         playback.publish(sink);
         let max_jitter = seconds(signed(audio_sink.alignment_threshold()));
         let mut state = playback.state();
+        state.applied.mark(&mut chunk.baked);
         let horizon = state.horizon();
         let session = state
             .session

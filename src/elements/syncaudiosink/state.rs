@@ -8,6 +8,7 @@ use super::presence::{News, Presence};
 use super::session::Session;
 use super::transport::Transport;
 use crate::dsp::sinc;
+use crate::elements::common::group_sound::{Applied, GroupSound};
 use crate::elements::common::input::{Route, Segment};
 use crate::playout::Report;
 use crate::playout::device::Device;
@@ -39,6 +40,9 @@ pub struct State {
     pub stream: Option<gst_audio::AudioInfo>,
     pub route: Route,
     pub channels: Vec<Child>,
+    /// What a group's speaker upstream has handed over, and what of it the coming audio has already.
+    pub group_sound: GroupSound,
+    pub applied: Applied,
     /// Absent when upstream counts in bytes.
     pub segment: Option<Segment>,
     pub transport: Transport,
@@ -99,6 +103,12 @@ impl State {
             }
             self.route.resize(session.channels, None);
         }
+    }
+
+    /// Whether the stream is stereo, on the ring's first two channels.
+    pub fn plays_stereo(&self) -> bool {
+        self.stream.as_ref().is_some_and(|own| own.channels() == 2)
+            && self.route.starts_with(&[Some(0), Some(1)])
     }
 
     /// Whether there is sound in the ring, or was within `idle_timeout`.

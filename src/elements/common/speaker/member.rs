@@ -10,7 +10,7 @@ use crate::elements::common::clock_watch::ClockWatch;
 use crate::elements::common::element::instant;
 use crate::elements::common::line_clock::LineClock;
 use crate::group::keeper::{Keeper, TimeSource};
-use crate::group::messages::Profile;
+use crate::group::messages::{Orders, Profile};
 use crate::node::Node;
 use crate::node::error::Error;
 use crate::system::monotonic;
@@ -101,6 +101,10 @@ impl Member {
 
     pub fn with_keeper<T>(&self, work: impl FnOnce(&mut Keeper) -> T) -> Option<T> {
         Some(work(&mut *self.node()?.keeper()?))
+    }
+
+    pub fn orders(&self) -> Option<Orders> {
+        self.with_keeper(|keeper| keeper.orders().cloned())?
     }
 
     pub fn correction(&self) -> Option<Correction> {

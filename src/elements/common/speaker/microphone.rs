@@ -12,7 +12,6 @@ use crate::dsp::pcm;
 use crate::elements::common::audio;
 use crate::elements::common::element::guarded;
 use crate::node::key_file;
-use crate::playout::device::Format;
 use crate::system::monotonic;
 use crate::timing::{GroupTime, LocalTime, Span};
 
@@ -126,19 +125,19 @@ impl Microphone {
         self.state.lock().unwrap().ignores_music = !follows;
     }
 
-    /// Takes a period of the output, whose first frame is due at `time`.
-    pub fn note_played(&self, time: GroupTime, format: &Format, samples: &[f64]) {
+    /// Takes one channel of a period of the output, whose first frame is due at `time`. A mix of the
+    /// channels would not do: its way to the microphone would change with the music.
+    pub fn note_played(&self, time: GroupTime, rate: u32, samples: impl Iterator<Item = f32>) {
         let mut state = self.state.lock().unwrap();
         let is_heard = state
             .last_audio
             .is_some_and(|last| monotonic::now() - last < SILENCE);
         if is_heard && !state.ignores_music {
-            // A mix of the channels would not do: its way to the microphone would change with the music.
-            let first_channel = samples.iter().step_by(format.channels);
+            let samples = samples.collect();
             state.played.push(Played {
                 time,
-                rate: format.rate,
-                samples: first_channel.map(|&sample| sample as f32).collect(),
+                rate,
+                samples,
             });
         }
     }
@@ -191,10 +190,7 @@ impl Microphone {
         let mut listening = self.listening.lock().unwrap();
         let listening = listening.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         listening.take(buffer, now)?;
-        let orders = member
-            .with_keeper(|keeper| keeper.orders().cloned())
-            .flatten()
-            .unwrap_or_default();
+        let orders = member.orders().unwrap_or_default();
         if let Some(part) = &orders.part
             && let Some(report) =
                 (listening.watcher).watch(&listening.capture, &part.plan, part.number)

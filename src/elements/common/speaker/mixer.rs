@@ -2,10 +2,11 @@
 
 use super::blinker::Blinker;
 use super::member::Moment;
+use super::volume::Shaping;
 use crate::group::budget::Budget;
 use crate::group::messages::Orders;
 use crate::playout::device::Format;
-use crate::playout::{self, Due, Grid, Player, Schedule, Writer};
+use crate::playout::{self, Baked, Due, Fader, Grid, Player, Schedule, Writer};
 use crate::timing::{GroupTime, Span};
 
 /// Seconds of music that can wait: the longest live latency and correction together.
@@ -56,6 +57,7 @@ pub struct Mixer {
     flushed: u64,
     /// The music's running time that is being played.
     pub horizon: Option<i64>,
+    fader: Fader,
     blinker: Blinker,
 }
 
@@ -75,6 +77,7 @@ impl Mixer {
             player,
             flushed: 0,
             horizon: None,
+            fader: Fader::new(channels),
             blinker: Blinker::new(rate, channels),
         }
     }
@@ -119,6 +122,7 @@ impl Mixer {
         moment: Option<Moment>,
         zero: Option<GroupTime>,
         orders: Option<&Orders>,
+        shaping: Shaping,
     ) -> Vec<f64> {
         let rate = f64::from(self.format.rate);
         if let Some(horizon) = self.horizon {
@@ -148,7 +152,12 @@ impl Mixer {
         self.horizon = due.map(|due| due.origin);
         self.fill_ring(schedule, due);
         let mut samples = vec![0.0; self.format.period * self.format.channels];
+        let gains = shaping.sound.gains(self.format.channels == 2);
+        self.fader.set(gains, self.player.is_sounding());
         self.player.render(&mut samples, due);
+        let mut left_out = Baked::default();
+        shaping.by_mixer.rest().mark(&mut left_out);
+        self.fader.apply(&mut samples, rate, left_out);
         self.blinker.process(&mut samples, moment.zip(orders));
         samples
     }

@@ -16,6 +16,7 @@ mod mixer;
 mod output;
 mod position;
 mod task;
+mod volume;
 
 use std::sync::{Arc, Mutex};
 
@@ -31,7 +32,7 @@ pub use self::task::{Conductor, Cue};
 use super::announce::Announcer;
 use super::element::{self, guarded};
 use super::group_settings::{Error, Settings};
-use crate::group::keeper::TimeSource;
+use crate::group::keeper::{self, TimeSource};
 use crate::group::messages::{MAX_INFO, Profile, REVISION, SinkHealth};
 use crate::group::record::MAX_OUTPUT;
 use crate::node::events::Event;
@@ -70,7 +71,7 @@ impl Speaker {
 
     /// `react` sees each event of the node before it is announced.
     pub fn open(
-        &self,
+        self: &Arc<Self>,
         element: &gst::Element,
         settings: &Settings,
         mut react: impl FnMut(&gst::Element, &Event) + Send + 'static,
@@ -78,9 +79,13 @@ impl Speaker {
         settings.checked()?;
         let announcer = Announcer::new(self.log, &settings.node_config());
         let weak = element.downgrade();
+        let own = Arc::downgrade(self);
         let handle = move |event: Event| {
-            if let Some(element) = weak.upgrade() {
+            if let Some((element, own)) = weak.upgrade().zip(own.upgrade()) {
                 guarded(&element, || {
+                    if matches!(event, Event::Keeper(keeper::Event::Adjusted)) {
+                        own.tell_sink();
+                    }
                     react(&element, &event);
                     announcer.announce(&element, &event);
                 });
@@ -161,6 +166,10 @@ impl Speaker {
             settings.clone()
         };
         self.microphone.set_follows_music(settings.follows_music);
+        self.output.volume.set_own_channel(settings.channel.into());
+        if name == "channel" {
+            self.tell_sink();
+        }
         if settings.info.len() <= MAX_INFO {
             self.info.lock().unwrap().clone_from(&settings.info);
         }
@@ -204,8 +213,14 @@ impl Speaker {
         Ok(gst::FlowSuccess::Ok)
     }
 
+    fn tell_sink(&self) {
+        (self.output.volume).tell_sink(&self.output.pad, || self.member.orders());
+    }
+
     /// Returns whether it is ready.
     fn update_profile(&self, element: &gst::Element) -> bool {
+        // The sink may be another by now, or play in another format.
+        self.tell_sink();
         let profile = self.profile(element);
         let is_ready = profile.ready;
         self.member.with_keeper(|keeper| {
@@ -242,7 +257,8 @@ impl Speaker {
             info: self.info.lock().unwrap().clone(),
             subscription: None,
             reception: None,
-            ..Profile::default()
+            channel: self.output.volume.own_channel(),
+            lacks_output: sink.is_some_and(|own| own.get("device-state") == Ok("lost")),
         }
     }
 

@@ -7,6 +7,7 @@ use gst::prelude::*;
 
 use super::downstream::Probe;
 use super::mixer::{Mixer, Sizes};
+use super::volume::Volume;
 use crate::elements::common::element::{self, span};
 use crate::timing::Span;
 
@@ -59,6 +60,7 @@ impl State {
 pub struct Output {
     pub pad: gst::Pad,
     pub probe: Probe,
+    pub volume: Volume,
     state: Mutex<State>,
     /// Signals any change to `state`.
     changed: Condvar,
@@ -69,6 +71,7 @@ impl Output {
         Self {
             pad,
             probe: Probe::default(),
+            volume: Volume::default(),
             state: Mutex::default(),
             changed: Condvar::new(),
         }

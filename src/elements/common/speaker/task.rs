@@ -14,6 +14,7 @@ use crate::dsp::pcm;
 use crate::dsp::random::Random;
 use crate::elements::common::announce;
 use crate::elements::common::element::{self, clock_time, instant};
+use crate::elements::common::group_sound::Applied;
 use crate::group::messages::Orders;
 use crate::system::monotonic;
 use crate::timing::{GroupTime, LocalTime, PipelineTime, Span};
@@ -80,6 +81,7 @@ pub struct Task {
     timing: Option<Timing>,
     has_pushed: bool,
     is_discont: bool,
+    applied: Option<Applied>,
     position: Position,
     random: Random,
     next_review: LocalTime,
@@ -107,6 +109,7 @@ impl Task {
             timing: None,
             has_pushed: false,
             is_discont: true,
+            applied: None,
             position: Position::default(),
             random: Random::new(1),
             next_review: LocalTime::LONG_AGO,
@@ -300,10 +303,7 @@ impl Task {
     }
 
     fn push_period(&mut self, element: &gst::Element, plays: bool) -> Flow {
-        let orders = self
-            .member
-            .with_keeper(|keeper| keeper.orders().cloned())
-            .flatten();
+        let orders = self.member.orders();
         let timing = self.timing.as_ref();
         let mut moment = timing.and_then(|timing| {
             self.member
@@ -354,7 +354,8 @@ impl Task {
             .take_while(|mark| mark.index <= mixer.spent())
             .count();
         let events: Vec<gst::Event> = marks.drain(..due).map(|mark| mark.event).collect();
-        let mut samples = mixer.render(moment, zero, orders.as_ref());
+        let shaping = self.output.volume.shaping(orders.as_ref());
+        let mut samples = mixer.render(moment, zero, orders.as_ref(), shaping);
         if let Some(running) = running.filter(|_| ending && mixer.is_drained()) {
             // The position must not run past the music's end.
             let left = (Span::from_nanos(mixer.writer.next_time) - running).frames(format.rate);
@@ -364,13 +365,16 @@ impl Task {
         self.output.change(|_| ());
 
         if let Some(moment) = moment.filter(|_| plays) {
-            self.microphone.note_played(moment.time, &format, &samples);
+            let frames = samples.chunks(format.channels);
+            let played = frames.map(|frame| shaping.first_channel(frame) as f32);
+            (self.microphone).note_played(moment.time, format.rate, played);
         }
         self.push_events(events, running);
         if let Some(event) = last_event {
             self.output.pad.push_event(event);
             return Err(gst::FlowError::Eos);
         }
+        self.mark_applied(shaping.by_mixer);
         let frames = samples.len() / format.channels;
         let mut bytes = vec![0; frames * format.frame_size()];
         pcm::encode_dithered(format.sample, &mut samples, &mut bytes, &mut self.random);
@@ -392,6 +396,13 @@ impl Task {
         let segment = self.position.update(clock_time(self.next_pts()), running);
         for event in segment.into_iter().chain(rest) {
             self.output.pad.push_event(event);
+        }
+    }
+
+    fn mark_applied(&mut self, applied: Applied) {
+        // A new task cannot know what the sink was last told.
+        if self.applied.replace(applied) != Some(applied) {
+            self.output.pad.push_event(applied.to_event());
         }
     }
 

@@ -1,0 +1,122 @@
+//! How a group's speaker has `syncaudiosink` apply its volume and its channel.
+//!
+//! The speaker makes its output some 400 ms ahead, but the sink can still change what leaves its ring.
+//! So a query hands the settings over, and an event marks any audio that has them already.
+
+use gst::prelude::*;
+
+use crate::playout::{Baked, Gains};
+
+const QUERY: &str = "audiosync-sound";
+const EVENT: &str = "audiosync-applied";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct GroupSound {
+    pub gain: f64,
+    /// As in [`Gains`].
+    pub crossing: [f64; 2],
+}
+
+/// The parts of a [`GroupSound`] that one of the two elements applies.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Applied {
+    pub gain: bool,
+    pub channel: bool,
+}
+
+impl Default for GroupSound {
+    fn default() -> Self {
+        Self {
+            gain: 1.0,
+            crossing: [0.0; 2],
+        }
+    }
+}
+
+fn only_link(pad: &gst::Pad) -> Option<gst::Pad> {
+    let mut links = pad.iterate_internal_links().into_iter().flatten();
+    links.next().filter(|_| links.next().is_none())
+}
+
+/// The last pad that `source` leads to, before any element that splits the audio or mixes it with more.
+fn end_of_line(source: &gst::Pad) -> Option<gst::Pad> {
+    let input = source.peer()?;
+    match only_link(&input).filter(|output| only_link(output).is_some()) {
+        Some(output) => end_of_line(&output),
+        None => Some(input),
+    }
+}
+
+impl GroupSound {
+    pub fn gains(self, is_stereo: bool) -> Gains {
+        let mut gains = Gains::default();
+        gains.factors[Gains::GROUP] = self.gain;
+        if is_stereo {
+            gains.crossing = self.crossing;
+        }
+        gains
+    }
+
+    /// Returns what the sink after `source` will apply.
+    pub fn hand_over(self, source: &gst::Pad) -> Applied {
+        let fields = gst::Structure::builder(QUERY)
+            .field("gain", self.gain)
+            .field("left-from-right", self.crossing[0])
+            .field("right-from-left", self.crossing[1]);
+        let mut query = gst::query::Custom::new(fields.build());
+        let is_sink = |pad: &gst::Pad| {
+            pad.parent()
+                .is_some_and(|own| own.is::<gst_base::BaseSink>())
+        };
+        let sink = end_of_line(source).filter(is_sink);
+        let is_taken = sink.is_some_and(|pad| pad.query(&mut query));
+        Applied {
+            gain: is_taken,
+            channel: (query.structure()).is_some_and(|own| own.get("takes-channel") == Ok(true)),
+        }
+    }
+
+    pub fn of(query: &gst::QueryRef) -> Option<Self> {
+        let fields = query.structure().filter(|own| own.name() == QUERY)?;
+        Some(Self {
+            gain: fields.get("gain").ok()?,
+            crossing: [
+                fields.get("left-from-right").ok()?,
+                fields.get("right-from-left").ok()?,
+            ],
+        })
+    }
+
+    pub fn answer(query: &mut gst::QueryRef, takes_channel: bool) {
+        query.structure_mut().set("takes-channel", takes_channel);
+    }
+}
+
+impl Applied {
+    pub fn rest(self) -> Self {
+        Self {
+            gain: !self.gain,
+            channel: !self.channel,
+        }
+    }
+
+    pub fn mark(self, baked: &mut Baked) {
+        baked.factors[Gains::GROUP] = self.gain;
+        baked.crossing = self.channel;
+    }
+
+    pub fn to_event(self) -> gst::Event {
+        let fields = gst::Structure::builder(EVENT)
+            .field("gain", self.gain)
+            .field("channel", self.channel);
+        gst::event::CustomDownstream::new(fields.build())
+    }
+
+    pub fn of(event: &gst::EventRef) -> Option<Self> {
+        let fields = event.structure().filter(|own| own.name() == EVENT)?;
+        Some(Self {
+            gain: fields.get("gain").ok()?,
+            channel: fields.get("channel").ok()?,
+        })
+    }
+}
