@@ -8,11 +8,11 @@ use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
 use once_cell::sync::Lazy;
 
-use super::broadcast::Broadcast;
 use super::properties::Settings;
 use super::server::Server;
 use super::stream::CAT;
 use crate::dsp::pcm;
+use crate::elements::common::broadcast::Broadcast;
 use crate::elements::common::element::{self, AUTHOR, clock_time, instant, span};
 use crate::elements::common::input::{Input, Segment};
 use crate::elements::common::{announce, base_sink, group_settings};

@@ -7,10 +7,8 @@
 use gst::glib;
 use gst::prelude::*;
 
-mod broadcast;
 mod imp;
 mod pacer;
-mod progress;
 mod properties;
 mod review;
 mod server;

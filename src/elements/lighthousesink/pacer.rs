@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 
 use gst::prelude::*;
 
-use super::broadcast::Pace;
 use super::stream::{CAT, DOZE, Stream};
+use crate::elements::common::broadcast::Pace;
 use crate::elements::common::clock_watch::{self, ClockWatch};
 use crate::group::music::Flow;
 use crate::node::Node;

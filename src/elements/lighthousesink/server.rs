@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use gst::prelude::*;
 
-use super::broadcast::Broadcast;
 use super::pacer::Pacer;
 use super::properties::Settings;
 use super::review::Review;
 use super::stream::{CAT, Stream};
 use crate::elements::common::announce::{self, Announcer};
+use crate::elements::common::broadcast::Broadcast;
 use crate::elements::common::element::guarded;
 use crate::elements::common::group_settings::Error;
 use crate::group::music::Offer;

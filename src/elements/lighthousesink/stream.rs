@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use once_cell::sync::Lazy;
 
-use super::broadcast::Broadcast;
+use crate::elements::common::broadcast::Broadcast;
 use crate::elements::common::element;
 use crate::group::coordinator;
 use crate::node::events::Event;
