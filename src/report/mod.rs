@@ -1,6 +1,7 @@
 //! Recordings and CSV in, summaries and graphs out: what `signal`, `measure` and `plot` run.
 
 pub mod capture;
+pub mod clip;
 mod container;
 pub mod files;
 pub mod measurement;

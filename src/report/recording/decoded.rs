@@ -24,6 +24,7 @@ pub(super) fn connect(
     pipeline.add(&bin)?;
     pipeline::chain(&bin, &[source, &decoder])?;
     follow_elements(&bin, &decoder, recording);
+    keep_to_the_file(&decoder);
 
     let outlet = gst::GhostPad::new(gst::PadDirection::Src);
     bin.add_pad(&outlet)?;
@@ -46,6 +47,21 @@ pub(super) fn connect(
         }
     });
     Ok(())
+}
+
+/// A list such as HLS's or an SDP would have `decoder` fetch whatever it names. The elements that do
+/// that are bins, since they hold a source.
+fn keep_to_the_file(decoder: &gst::Element) {
+    decoder.connect("autoplug-select", false, |arguments| {
+        let factory = arguments[3].get::<gst::ElementFactory>().ok();
+        let is_plain = factory.and_then(|own| own.load().ok()).is_some_and(|own| {
+            !own.element_type().is_a(gst::Bin::static_type()) && !own.klass().contains("Network")
+        });
+        let choices = gst::glib::EnumClass::with_type(gst::glib::Type::from_name(
+            "GstAutoplugSelectResult",
+        )?)?;
+        choices.to_value_by_nick(if is_plain { "try" } else { "skip" })
+    });
 }
 
 /// Attends to the elements that `decoder` chooses, and keeps it from decoding pictures.
