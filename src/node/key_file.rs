@@ -7,7 +7,7 @@ use super::error::Error;
 use crate::group::wire::Key;
 use crate::system::text;
 
-const SHORTEST: usize = 16;
+pub const SHORTEST: usize = 16;
 const LONGEST: u64 = 4096;
 
 /// A file of text gives the same key whatever its encoding and its surrounding white space. Any

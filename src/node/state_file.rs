@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::state_version_one;
 use crate::group::records::Records;
-use crate::system::replace::replace;
+use crate::system::replace::{name_to_keep, replace};
 use crate::system::text;
 
 const VERSION: u32 = 2;
@@ -56,12 +56,6 @@ pub fn load(path: &Path) -> Result<Option<Records>, Unreadable> {
         .ok_or(Unreadable::Impossible)
 }
 
-fn beside(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
-}
-
 /// Replaces the file in one step. One that cannot be read is first set aside, and its new name
 /// is returned.
 pub fn save(path: &Path, records: &Records) -> io::Result<Option<PathBuf>> {
@@ -74,10 +68,7 @@ pub fn save(path: &Path, records: &Records) -> io::Result<Option<PathBuf>> {
         records: records.clone(),
     };
     let json = serde_json::to_string_pretty(&saved)? + "\n";
-    let kept = (1..)
-        .map(|n| beside(path, &format!(".damaged-{n}")))
-        .find(|name| !name.exists())
-        .filter(|_| load(path).is_err());
+    let kept = load(path).is_err().then(|| name_to_keep(path, "damaged"));
     replace(path, |partial| {
         fs::write(partial, json)?;
         kept.iter().try_for_each(|kept| fs::rename(path, kept))

@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io;
-use std::path::Path;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 
 /// Has `write` fill a temporary file, which takes the place of `path` only if all went well.
 ///
@@ -26,6 +27,28 @@ pub fn replace<E: From<io::Error>>(
         let _ = fs::remove_file(&partial);
     }
     result
+}
+
+/// The same, for a file that only its owner may read.
+pub fn replace_privately(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    replace(path, |partial| {
+        let mut options = File::options();
+        options.write(true).create(true).truncate(true).mode(0o600);
+        options.open(partial)?.write_all(bytes)
+    })
+}
+
+/// A free name beside `path` such as `state.json.damaged-1`, under which to keep it.
+pub fn name_to_keep(path: &Path, word: &str) -> PathBuf {
+    let numbered = |number: u64| {
+        let mut name = path.as_os_str().to_owned();
+        name.push(format!(".{word}-{number}"));
+        PathBuf::from(name)
+    };
+    let mut names = (1..).map(numbered);
+    names
+        .find(|name| !name.exists())
+        .expect("numbers never end")
 }
 
 fn commit(partial: &Path, target: &Path) -> io::Result<()> {
