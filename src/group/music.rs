@@ -54,6 +54,17 @@ pub struct Subscription {
     pub shares: bool,
 }
 
+impl Subscription {
+    /// What the user should know of the speaker `name`, at this latency.
+    pub fn caveat(&self, name: &str, latency: Span) -> Option<String> {
+        /// The least that a speaker of protocol version 1 is made for.
+        const OLD_SPEAKERS_LATENCY: Span = Span::from_millis(600);
+        (!self.shares && latency < OLD_SPEAKERS_LATENCY).then(|| {
+            format!("'{name}' runs an older release, and may be silent: upgrade it, or raise live-latency to 600 ms")
+        })
+    }
+}
+
 /// The state of the stream that is packed and encrypted once for all speakers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Flow {

@@ -30,3 +30,8 @@ pub fn now() -> LocalTime {
 pub fn system_clock() -> ClockEstimate {
     ClockEstimate::exact(PipelineTime::default() + Span::from_seconds(*EPOCH as f64))
 }
+
+/// For a coordinator whose clock is the system's.
+pub fn group_time(local: LocalTime) -> crate::timing::GroupTime {
+    system_clock().at(local).same_by()
+}

@@ -18,9 +18,9 @@ use crate::node::events::Event;
 use crate::node::socket::Socket;
 use crate::node::{self, Node, key_file};
 use crate::stream::{self, Sender};
-use crate::system::monotonic;
+use crate::system::monotonic::{self, group_time};
 use crate::system::worker::Worker;
-use crate::timing::{GroupTime, LocalTime, Span};
+use crate::timing::Span;
 
 /// With port 0, so many free ports are tried for one whose neighbour is free too.
 const PORT_ATTEMPTS: u32 = 20;
@@ -36,10 +36,6 @@ pub struct Server {
     pacer: Worker,
     /// Messages that were held back are posted from here, since a handler may take its time.
     reviewer: Worker,
-}
-
-fn group_time(local: LocalTime) -> GroupTime {
-    monotonic::system_clock().at(local).same_by()
 }
 
 impl Server {

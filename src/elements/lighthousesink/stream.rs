@@ -18,9 +18,6 @@ pub static CAT: Lazy<gst::DebugCategory> =
 /// From one round to the next, while there is nothing to send.
 pub const DOZE: Span = Span::from_secs(2);
 
-/// The least latency that a speaker of protocol version 1 is made for.
-const OLD_SPEAKERS_LATENCY: Span = Span::from_millis(600);
-
 /// Present once the first track has set the stream's rate.
 pub struct Stream {
     pub sender: Sender,
@@ -40,9 +37,7 @@ impl Stream {
         else {
             return None;
         };
-        (!subscription.shares && self.latency < OLD_SPEAKERS_LATENCY).then(|| {
-            format!("'{name}' runs an older release, and may be silent: upgrade it, or raise live-latency to 600 ms")
-        })
+        subscription.caveat(name, self.latency)
     }
 
     /// Gives speakers the music and takes it away. Returns what to tell, if the event is not for
