@@ -18,17 +18,33 @@ const RETRY: Span = Span::from_millis(100);
 pub struct Enquiry {
     link: Link,
     socket: Socket,
-    coordinator: SocketAddr,
+    pub coordinator: SocketAddr,
+    pub key: Key,
 }
 
 impl Enquiry {
     pub fn new(coordinator: SocketAddr, key: Key) -> Result<Self, Error> {
         let socket = Socket::bind(socket::local_for(coordinator))?;
         Ok(Self {
-            link: Link::new(key, key_file::random_id()?, Version::NEWEST),
+            link: Link::new(key.clone(), key_file::random_id()?, Version::NEWEST),
             socket,
             coordinator,
+            key,
         })
+    }
+
+    /// Whether a coordinator with this key is there.
+    pub fn is_answered(&mut self, patience: Span) -> bool {
+        let deadline = monotonic::now() + patience;
+        while self.link.coordinator().is_none() && monotonic::now() < deadline {
+            if let Some(hello) = self.link.greet(monotonic::now()) {
+                self.socket.send(&hello, self.coordinator);
+            }
+            if let Some(answer) = self.socket.receive(RETRY.min(deadline - monotonic::now())) {
+                self.link.receive(&answer.bytes, answer.arrived);
+            }
+        }
+        self.link.coordinator().is_some()
     }
 
     /// The whole roster. With `calibrate_after`, a calibration starts if that many have ended.

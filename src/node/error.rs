@@ -9,8 +9,8 @@ pub enum Error {
     #[error("cannot find the address '{host}': {cause}")]
     UnknownHost { host: String, cause: io::Error },
     #[error(
-        "{0} is not loopback, so a shared key is required: make one with 'audiosync keygen', copy \
-         it to every device and set key-file"
+        "{0} is not loopback, so a shared key is required: run 'audiosync join' with the server's code, \
+         or make one with 'audiosync keygen', copy it to every device and set key-file"
     )]
     KeyRequired(String),
     #[error("cannot read the key file {}: {cause}", path.display())]

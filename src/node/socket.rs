@@ -12,7 +12,7 @@ use crate::group::wire::{Key, MAX_DATAGRAM};
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span};
 
-fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
+pub fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
     let unknown = |cause: io::Error| Error::UnknownHost {
         host: host.to_owned(),
         cause,
@@ -23,12 +23,12 @@ fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
         .ok_or_else(|| unknown(io::Error::other("it has none")))
 }
 
-/// The address of `host`, as text that needs no name service.
-pub fn look_up(host: &str) -> Result<String, Error> {
-    Ok(match find(host, 0)? {
+/// As text that needs no name service.
+pub fn host_of(address: SocketAddr) -> String {
+    match address {
         SocketAddr::V6(own) if own.scope_id() != 0 => format!("{}%{}", own.ip(), own.scope_id()),
         address => address.ip().to_string(),
-    })
+    }
 }
 
 /// Finds `host`, and the key for talking there. Only loopback may do without one.

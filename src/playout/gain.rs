@@ -122,3 +122,34 @@ impl Fader {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_of_side_and_volume_has_no_step_and_leaves_out_what_is_baked() {
+        let mut gains = Gains {
+            crossing: [1.0, 0.0],
+            ..Gains::default()
+        };
+        gains.factors[Gains::GROUP] = 0.5;
+        let mut fader = Fader::new(2);
+        fader.set(gains, true);
+        let mut frames = [1.0, -1.0].repeat(500);
+        fader.apply(&mut frames, 48_000.0, Baked::default());
+        assert!(frames.windows(3).all(|own| (own[0] - own[2]).abs() < 0.007));
+        assert!(frames[0] > 0.999 && frames.ends_with(&[-0.5, -0.5]));
+
+        let mut frame = [1.0, -1.0];
+        fader.apply(
+            &mut frame,
+            48_000.0,
+            Baked {
+                crossing: true,
+                ..Baked::default()
+            },
+        );
+        assert_eq!(frame, [0.5, -0.5]);
+    }
+}

@@ -5,15 +5,15 @@ use std::ops::ControlFlow;
 use anyhow::Result;
 use gst::prelude::*;
 
+use super::joining::finder::{Finder, Found, Place};
 use crate::device::inputs;
 use crate::group::budget::Budget;
-use crate::node::socket;
 use crate::system::pipeline::{self, Running, make};
 use crate::system::retry::Retry;
 use crate::system::{interrupts, monotonic, plugins};
 use crate::timing::{LocalTime, Span};
 
-/// How often the server's name is looked up while it does not answer, and a missing microphone is tried.
+/// How often the server is looked for while it does not answer, and a missing microphone is tried.
 const LOOK: Span = Span::from_secs(3);
 
 pub enum News<'a> {
@@ -22,10 +22,9 @@ pub enum News<'a> {
 }
 
 pub struct Speaker<'a> {
-    /// The server's name or address.
-    pub host: &'a str,
-    /// Makes the `lighthousesrc` for a server at an address.
-    pub source: &'a dyn Fn(&str) -> Result<gst::Element>,
+    pub finder: &'a Finder,
+    /// Makes the `lighthousesrc` for a server.
+    pub source: &'a dyn Fn(&Place) -> Result<gst::Element>,
     pub device: &'a str,
     pub microphone: Option<&'a str>,
     pub idle_timeout: u64,
@@ -43,7 +42,7 @@ enum End {
 
 /// What is known from one pipeline to the next.
 struct Knowledge {
-    address: String,
+    place: Place,
     sink_buffer: Span,
     has_microphone: bool,
     /// When it is tried again, and how long before that it failed. Each return interrupts the music.
@@ -102,11 +101,11 @@ impl Speaker<'_> {
             plugins::load_recorders();
         }
         let mut retry = Retry::default();
-        let Some(address) = self.wait_for_address() else {
+        let Some(place) = self.wait_for_server() else {
             return Ok(());
         };
         let mut known = Knowledge {
-            address,
+            place,
             sink_buffer: Budget(Span::SECOND).sink_buffer(),
             has_microphone: true,
             microphone_trial: (LocalTime::LONG_AGO, Span::ZERO),
@@ -144,13 +143,13 @@ impl Speaker<'_> {
     }
 
     /// `None` after an interrupt.
-    fn wait_for_address(&mut self) -> Option<String> {
+    fn wait_for_server(&mut self) -> Option<Place> {
         let mut retry = Retry::default();
         while !interrupts::came() {
-            match socket::look_up(self.host) {
-                Ok(address) => return Some(address),
+            match self.finder.find() {
+                Ok(found) => return Some(found.place()),
                 Err(why) => {
-                    let complaint = retry.fail(format!("{why}. Waiting for it; check --server"));
+                    let complaint = retry.fail(format!("{why:#}. Waiting for it"));
                     complaint
                         .into_iter()
                         .for_each(|text| (self.tell)(News::Trouble(text)));
@@ -162,7 +161,7 @@ impl Speaker<'_> {
     }
 
     fn build(&self, known: &Knowledge) -> Result<Built> {
-        let source = (self.source)(&known.address)?;
+        let source = (self.source)(&known.place)?;
         let sink = make("syncaudiosink")?;
         sink.set_property("device", self.device);
         sink.set_property("reconnect", true);
@@ -231,11 +230,12 @@ impl Speaker<'_> {
 
     /// Returns whether the server has moved, or the microphone is back.
     fn look_again(&self, known: &mut Knowledge, is_connected: bool) -> bool {
-        let address = (!is_connected)
-            .then(|| socket::look_up(self.host).ok())
-            .flatten();
-        let has_moved =
-            address.is_some_and(|own| std::mem::replace(&mut known.address, own.clone()) != own);
+        let has_moved = match (!is_connected).then(|| self.finder.find()) {
+            Some(Ok(Found::Certain(place))) => {
+                std::mem::replace(&mut known.place, place) != known.place
+            }
+            _ => false,
+        };
         let is_due = !known.has_microphone && monotonic::now() >= known.microphone_trial.0;
         let is_back = is_due && self.microphone.is_some_and(records);
         known.has_microphone |= is_back;

@@ -27,3 +27,13 @@ pub fn came() -> bool {
         .get()
         .is_some_and(|interrupted| interrupted.load(Ordering::Relaxed))
 }
+
+/// The same, and `react` is called from a thread of its own when the first comes.
+pub fn call(react: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    catch()?;
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
+    let thread = std::thread::Builder::new().name("interrupts".to_owned());
+    thread
+        .spawn(move || signals.forever().next().map(|_| react()))
+        .map(drop)
+}

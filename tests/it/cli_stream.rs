@@ -245,7 +245,7 @@ fn mistakes_are_named() {
         "play --device sim:tape=a.wav",
         "a.wav exists, and is not a tape",
     );
-    scratch.fail("serve a.wav --address 0.0.0.0", "a shared key is required");
+    scratch.fail("serve", "name something to play");
 
     // A socket of our own that never answers.
     let mute = UdpSocket::bind("127.0.0.1:0").unwrap();

@@ -70,7 +70,7 @@ impl Rig {
             rate: RATE,
             is_coarse: false,
             supply: self.supply,
-            title: None,
+            label: None,
         };
         self.written += frames;
         self.deck.deliver(block, Span::from_seconds(self.now));
@@ -276,4 +276,25 @@ fn short_sounds_keep_their_rhythm() {
             .map(|(start, _)| (start * 1e3).round() as i32),
     );
     assert_eq!(starts, Vec::from_iter((0..10).map(|beep| 400 * beep + 20)));
+}
+
+#[test]
+fn a_pause_and_a_jump_neither_click_nor_lose_the_place() {
+    let mut rig = Rig::new(Supply::File, 1000);
+    rig.write(3 * RATE as usize, 0.0);
+    rig.play_until(1.03);
+    rig.deck.set_paused(true);
+    rig.play_until(5.0);
+    assert_eq!(rig.runs.len(), 1);
+    let played = rig.runs[0].1.len();
+    rig.deck.set_paused(false);
+    rig.play_until(5.5);
+    assert!((rig.runs[1].1[1000] - f64::from(tone(played + 1000))).abs() < 1e-6);
+    rig.deck.clear(Span::SECOND);
+    rig.write(RATE as usize, 5.5);
+    rig.play_until(6.0);
+    let [(_, first), (_, second), (_, third)] = &rig.runs[..] else {
+        panic!("{} runs", rig.runs.len());
+    };
+    assert!(worst_kink(&[&first[..], &[0.0; 9], second, &[0.0; 9], third].concat()) < 0.02);
 }

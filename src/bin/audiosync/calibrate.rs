@@ -12,7 +12,7 @@ use gstaudiosync::node::enquiry::Enquiry;
 use gstaudiosync::report::{files, memo};
 use gstaudiosync::system::interrupts;
 
-use crate::{status, units};
+use crate::{group, status, units};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -29,7 +29,7 @@ Then stop the memo, and press Ctrl-C here.";
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    server: status::Args,
+    server: group::Server,
     /// Have every speaker blink until Ctrl-C, while you carry a recorder from one to the next
     #[arg(long, conflicts_with = "recording")]
     walk: bool,
@@ -82,15 +82,7 @@ fn by_recording(enquiry: &mut Enquiry, path: &Path) -> Result<Roster> {
     let name = files::input_name(path);
     let placing =
         walk::place(&memo::calls(path)?, &marks).with_context(|| format!("cannot use {name}"))?;
-    let count = placing.speakers.len();
-    let news = match placing.is_from_seat {
-        true => format!(
-            "The recorder stayed in one place. The sound of {count} speakers now arrives there together."
-        ),
-        false => {
-            format!("The recorder went to {count} speakers. The sound now leaves them together.")
-        }
-    };
+    let news = memo::verdict(&placing);
     let wish = Wish {
         placing: Some(placing),
         ..Wish::default()

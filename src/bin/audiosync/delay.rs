@@ -5,7 +5,7 @@ use gstaudiosync::calibration::limits::is_valid_name;
 use gstaudiosync::group::wish::{DelayByHand, MAX_BY_HAND, Wish};
 use gstaudiosync::timing::Span;
 
-use crate::{status, units};
+use crate::{group, status, units};
 
 /// Set by hand how much later a speaker plays
 ///
@@ -19,7 +19,7 @@ pub struct Args {
     #[arg(allow_hyphen_values = true, value_parser = units::signed_time)]
     time: i64,
     #[command(flatten)]
-    server: status::Args,
+    server: group::Server,
 }
 
 pub fn run(args: &Args) -> Result<()> {

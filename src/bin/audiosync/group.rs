@@ -3,57 +3,76 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
-use gst::prelude::*;
+use anyhow::{Context, Result};
+use gstaudiosync::group::messages::Roster;
 use gstaudiosync::node::enquiry::Enquiry;
-use gstaudiosync::node::{DEFAULT_PORT, key_file, socket};
-use gstaudiosync::report::{files, units};
-use gstaudiosync::system::pipeline;
+use gstaudiosync::node::key_file;
+use gstaudiosync::report::units;
+use gstaudiosync::server::joining::finder::Finder;
+use gstaudiosync::server::web::line::Client;
 
 #[derive(clap::Args)]
 pub struct Access {
-    /// The server's UDP port; it uses the next one too
-    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..65_535))]
-    port: u16,
-    /// The group's shared key, from keygen; required off loopback
+    /// The server's UDP port; it uses the next one too [default: 4953]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..65_535))]
+    pub port: Option<u16>,
+    /// The house's key, from keygen [default: the one that the server makes, and that `join` stores]
     #[arg(long, value_name = "FILE")]
-    key_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
 }
 
-impl Access {
-    /// A way to ask the coordinator at `host` about its group.
-    pub fn enquiry(&self, host: &str) -> Result<Enquiry> {
-        let key_file = self.key_file.as_deref();
-        let (address, key) = socket::resolve(host, self.port, key_file)?;
-        if let Some(Err(exposed)) = key_file.map(key_file::check_privacy) {
+/// The flags that say which server is meant.
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Server {
+    /// Where `audiosync serve` runs [default: found on the network after `join`, or else 127.0.0.1]
+    #[arg(long, value_name = "HOST", value_parser = host)]
+    server: Option<String>,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Server {
+    pub fn finder(&self) -> Finder {
+        Finder {
+            host: self.server.clone(),
+            port: self.access.port,
+            key_file: self.access.key_file.clone(),
+        }
+    }
+
+    /// A way to ask the coordinator about its group.
+    pub fn enquiry(&self) -> Result<Enquiry> {
+        let place = self.finder().find()?.place();
+        if let Some(Err(exposed)) = place.key_file.as_deref().map(key_file::check_privacy) {
             eprintln!("audiosync: {exposed}");
         }
-        Ok(Enquiry::new(address, key.unwrap_or_default())?)
+        place.enquiry()
     }
 
-    /// One of the group's elements, for the coordinator at `host`.
-    pub fn element(&self, factory: &str, host: &str) -> Result<gst::Element> {
-        let element = pipeline::make(factory)?;
-        element.set_property("address", host);
-        element.set_property("port", u32::from(self.port));
-        element.set_property(
-            "key-file",
-            self.key_file.as_deref().map(files::location).transpose()?,
-        );
-        Ok(element)
+    /// A way to control the house.
+    pub fn client(&self) -> Result<Client> {
+        let mut enquiry = self.enquiry()?;
+        let roster = enquiry.roster(None)?;
+        client(&enquiry, &roster).with_context(|| {
+            let server = enquiry.coordinator;
+            format!("the server at {server} takes no commands; it must be 'audiosync serve' of this release or a later one")
+        })
     }
+}
 
-    /// As messages name the coordinator at `host`.
-    pub fn address(&self, host: &str) -> String {
-        match host.parse() {
-            Ok(ip) => std::net::SocketAddr::new(ip, self.port).to_string(),
-            Err(_) => format!("{host}:{}", self.port),
-        }
-    }
+/// `None` for a coordinator that takes no commands.
+pub fn client(enquiry: &Enquiry, roster: &Roster) -> Option<Client> {
+    let mut server = enquiry.coordinator;
+    server.set_port(roster.command_port?);
+    Some(Client {
+        server,
+        key: enquiry.key.clone(),
+    })
 }
 
 /// Parses `--server`. A name that can never be found is not worth waiting for.
-pub fn host(text: &str) -> Result<String, &'static str> {
+fn host(text: &str) -> Result<String, &'static str> {
     let is_more = text.matches(':').count() == 1 || text.contains("]:") || text.contains('/');
     match is_more {
         true => Err("give only a name or an address; the port goes in --port"),
@@ -113,19 +132,20 @@ pub fn show_correction(delay: i64, uncertainty: i64) -> String {
     }
 }
 
-/// A line on one device's correction, from an element's message.
-pub fn describe_correction(fields: &gst::StructureRef) -> Option<String> {
-    let amount = show_correction(
-        fields.get("correction").ok()?,
-        fields.get("uncertainty").ok()?,
-    );
-    let flight = if fields.get("includes-flight") == Ok(true) {
+/// A line on one device's correction, of nanoseconds.
+pub fn describe_correction(
+    name: &str,
+    delay: i64,
+    uncertainty: i64,
+    includes_flight: bool,
+) -> String {
+    let flight = if includes_flight {
         ", the way through the air included"
     } else {
         ""
     };
-    Some(format!(
-        "{} waits {amount}{flight}",
-        fields.get::<&str>("name").ok()?
-    ))
+    format!(
+        "{name} waits {}{flight}",
+        show_correction(delay, uncertainty)
+    )
 }

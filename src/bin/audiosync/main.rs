@@ -1,17 +1,25 @@
 //! The `audiosync` command. It builds pipelines from the plugin's elements, which are linked in.
 
 mod analysis;
+mod announce;
 mod calibrate;
+mod config;
+mod control;
 mod delay;
 mod devices;
 mod group;
+mod house;
+mod invite;
+mod join;
 mod keygen;
 mod measure;
 mod play;
 mod plot;
+mod reports;
 mod serve;
 mod signal;
 mod status;
+mod transport;
 mod units;
 
 use std::io::{self, Write};
@@ -31,8 +39,15 @@ enum Command {
     Devices,
     Serve(serve::Args),
     Play(play::Args),
-    /// Show each device's correction, timing and reception, and advise a latency
+    Join(join::Args),
+    /// Show the join code, and the link and the QR code of the page
+    Invite(group::Server),
     Status(status::Args),
+    #[command(flatten)]
+    Control(control::Command),
+    #[command(flatten)]
+    Transport(transport::Command),
+    Announce(announce::Args),
     Calibrate(calibrate::Args),
     Delay(delay::Args),
     Keygen(keygen::Args),
@@ -65,8 +80,14 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         // SAFETY: no thread has been started.
         unsafe { gstaudiosync::system::plugins::skip_registry() };
     }
-    gst::init().context("cannot start GStreamer")?;
-    gstaudiosync::plugin_register_static()?;
+    // A doorbell should not wait for GStreamer to look through its plugins.
+    if !matches!(
+        command,
+        Command::Control(_) | Command::Transport(_) | Command::Announce(_)
+    ) {
+        gst::init().context("cannot start GStreamer")?;
+        gstaudiosync::plugin_register_static()?;
+    }
     match command {
         Command::Signal(args) => signal::run(&args)?,
         Command::Measure(args) => return measure::run(&args),
@@ -74,6 +95,11 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Devices => devices::run()?,
         Command::Serve(args) => serve::run(&args)?,
         Command::Play(args) => play::run(&args)?,
+        Command::Join(args) => join::run(&args)?,
+        Command::Invite(server) => invite::run(&server)?,
+        Command::Control(command) => command.run()?,
+        Command::Transport(command) => command.run()?,
+        Command::Announce(args) => announce::run(&args)?,
         Command::Status(args) => status::show(&args)?,
         Command::Calibrate(args) => calibrate::run(&args)?,
         Command::Delay(args) => delay::run(&args)?,
@@ -89,8 +115,11 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
-    run(Command::parse()).unwrap_or_else(|error| {
-        eprintln!("audiosync: {error:#}");
-        ExitCode::FAILURE
-    })
+    let words = config::complete(Command::command(), std::env::args_os().collect());
+    words
+        .and_then(|words| run(Command::parse_from(words)))
+        .unwrap_or_else(|error| {
+            eprintln!("audiosync: {error:#}");
+            ExitCode::FAILURE
+        })
 }

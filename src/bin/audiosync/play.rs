@@ -1,23 +1,24 @@
 //! `audiosync play`
 
+use std::cell::RefCell;
+
 use anyhow::Result;
 use gst::prelude::*;
+use gstaudiosync::group::sound::Channel;
+use gstaudiosync::report::files;
+use gstaudiosync::server::joining::finder::Place;
 use gstaudiosync::server::speaker::{News, Speaker};
-use gstaudiosync::system::interrupts;
+use gstaudiosync::system::{interrupts, pipeline};
 
-use crate::group::{self, Access};
-use crate::units;
+use crate::{config, group, units};
 
 /// Be a speaker of the group that `audiosync serve` plays to
 ///
 /// It waits for the server and for its output, outlives their restarts, and runs until Ctrl-C.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where `audiosync serve` runs
-    #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = group::host)]
-    server: String,
     #[command(flatten)]
-    access: Access,
+    server: group::Server,
     /// The output: an ALSA device or a name from `devices`
     #[arg(long, default_value = "default")]
     device: String,
@@ -30,9 +31,23 @@ pub struct Args {
     /// This speaker's name, unique in the group [default: the host's, with the device's if one is given]
     #[arg(long)]
     name: Option<String>,
+    /// The side of the music to play, so that two speakers make a stereo pair
+    #[arg(long, value_enum, default_value_t = Channel::Stereo)]
+    channel: Channel,
     /// Let go of the output after this much silence, so that other programs can have it; 0 keeps it
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = units::timeout)]
     idle_timeout: u64,
+    #[command(flatten)]
+    _config: config::Args,
+}
+
+fn describe_correction(fields: &gst::StructureRef) -> Option<String> {
+    Some(group::describe_correction(
+        fields.get("name").ok()?,
+        fields.get("correction").ok()?,
+        fields.get("uncertainty").ok()?,
+        fields.get("includes-flight").ok()?,
+    ))
 }
 
 /// Two speakers on one machine differ in their device.
@@ -57,7 +72,7 @@ fn default_name(device: &str) -> String {
 fn print_news(fields: &gst::StructureRef, server: &str, is_lost: &mut bool) {
     let line = match fields.name().as_str() {
         "lighthouse-connected" => Some(format!("Connected to {server}")),
-        "lighthouse-correction" => group::describe_correction(fields),
+        "lighthouse-correction" => describe_correction(fields),
         "syncaudiosink-device" => {
             let was_lost = std::mem::replace(is_lost, fields.get("state") == Ok("lost"));
             (was_lost && !*is_lost).then(|| "The audio device is back".to_owned())
@@ -69,26 +84,34 @@ fn print_news(fields: &gst::StructureRef, server: &str, is_lost: &mut bool) {
 
 pub fn run(args: &Args) -> Result<()> {
     let name = (args.name.clone()).unwrap_or_else(|| default_name(&args.device));
-    let source = |address: &str| {
-        let source = args.access.element("lighthousesrc", address)?;
+    let server = RefCell::new(String::new());
+    let source = |place: &Place| {
+        let source = pipeline::make("lighthousesrc")?;
+        source.set_property("address", &place.host);
+        source.set_property("port", u32::from(place.port));
+        source.set_property(
+            "key-file",
+            place.key_file.as_deref().map(files::location).transpose()?,
+        );
         source.set_property("node-name", &name);
         source.set_property("follow-music", !args.no_listen);
+        source.set_property_from_str("channel", args.channel.name());
+        server.replace(place.to_string());
         Ok(source)
     };
-    let server = args.access.address(&args.server);
     let mut is_lost = false;
     let mut tell = |news: News| match news {
         News::Trouble(text) => group::complain(&text),
         News::Message(message) => {
             group::report_warning(message);
             if let Some(fields) = message.structure() {
-                print_news(fields, &server, &mut is_lost);
+                print_news(fields, &server.borrow(), &mut is_lost);
             }
         }
     };
     interrupts::catch()?;
     let mut speaker = Speaker {
-        host: &args.server,
+        finder: &args.server.finder(),
         source: &source,
         device: &args.device,
         microphone: args.mic.as_deref(),

@@ -1,21 +1,25 @@
 //! `audiosync serve`
 
-use std::collections::BTreeSet;
-use std::ops::ControlFlow;
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::io::IsTerminal;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
 
-use anyhow::{Result, ensure};
-use gst::prelude::*;
-use gstaudiosync::group::budget::{Budget, LATENCIES};
-use gstaudiosync::report::files;
-use gstaudiosync::server::sources::{News, Options, Sources, spec};
+use anyhow::{Context, Result, ensure};
+use gstaudiosync::calibration::outcome::{Distance, Goal};
+use gstaudiosync::group::budget::LATENCIES;
+use gstaudiosync::group::{coordinator, music};
+use gstaudiosync::node::{self, DEFAULT_PORT, socket};
+use gstaudiosync::server::house::{self, House, Report};
+use gstaudiosync::server::joining::finder::{Note, Place};
+use gstaudiosync::server::joining::{discovery, folders};
+use gstaudiosync::server::sources::spec;
+use gstaudiosync::server::web::{self, DEFAULT_CONTROL_PORT, Doors};
 use gstaudiosync::system::interrupts;
-use gstaudiosync::system::pipeline::{self, Running};
 use gstaudiosync::timing::Span;
 
 use crate::group::{self, Access};
-use crate::units;
+use crate::{config, invite, reports, units};
 
 const OPUS_RATE: u32 = 48_000;
 
@@ -40,16 +44,16 @@ Sources:
 
 The last five are live, and take these settings too, joined by &: name=NAME,
 sampleformat=RATE:BITS:CHANNELS (48000:16:2) and silence_threshold_percent=LEVEL (0).
-Of several sources, the first that has sound is played.";
+Of several sources, a zone plays the first that has sound, until it is given another.";
 
 /// Play music to a group of speakers, and coordinate it
 #[derive(clap::Args)]
 #[command(after_help = SOURCES, after_long_help = SOURCES)]
 pub struct Args {
     /// What to play
-    #[arg(value_name = "SOURCE", required = true)]
+    #[arg(value_name = "SOURCE")]
     sources: Vec<String>,
-    /// Where to listen: 0.0.0.0 for the whole network, which needs --key-file
+    /// Where to listen: 0.0.0.0 for the whole network
     #[arg(long, default_value = "127.0.0.1")]
     address: String,
     #[command(flatten)]
@@ -68,7 +72,13 @@ pub struct Args {
     /// Start over after the last track
     #[arg(long)]
     repeat: bool,
-    /// Keep the corrections here, so that a restart needs no calibration
+    /// Keep running after the last track, so that the list can be started again
+    #[arg(long)]
+    stay: bool,
+    /// Keep the key, the volumes, the zones and the corrections here [default: ~/.local/state/audiosync/server]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Keep the corrections in this file instead
     #[arg(long, value_name = "FILE")]
     state_file: Option<PathBuf>,
     /// Make the sound leave the speakers together, or arrive together at one microphone
@@ -83,145 +93,231 @@ pub struct Args {
     /// Peak level of the calibration sweep, from 0 to 1
     #[arg(long, value_name = "LEVEL", default_value_t = 0.25)]
     blink_level: f64,
+    /// The TCP port of the page and of the other commands; 0 takes a free one [default: 4950 if that is free]
+    #[arg(long, value_name = "PORT")]
+    page_port: Option<u16>,
+    /// Serve no page
+    #[arg(long)]
+    no_page: bool,
+    /// Take Snapcast's control API at this TCP port, as Home Assistant wants at 1705; implies --stay
+    #[arg(long, value_name = "PORT")]
+    control_port: Option<u16>,
+    /// Where that listens. With 0.0.0.0, anyone on the network can control the house [default: 127.0.0.1]
+    #[arg(long, value_name = "ADDRESS")]
+    control_address: Option<IpAddr>,
+    /// Another name by which browsers may call this machine
+    #[arg(long, value_name = "NAME")]
+    allow_host: Vec<String>,
+    #[command(flatten)]
+    _config: config::Args,
 }
 
-fn sink(args: &Args) -> Result<gst::Element> {
-    ensure!(
-        (0.0..=1.0).contains(&args.blink_level),
-        "--blink-level must be from 0 to 1"
-    );
-    ensure!(
-        LATENCIES.contains(&Span::from_nanos(args.latency as i64)),
-        "--latency must be from 100ms to 10s"
-    );
-    let is_opus = args.codec == Codec::Opus;
-    ensure!(
-        !is_opus || args.rate.is_none_or(|rate| rate == OPUS_RATE),
-        "Opus runs at {OPUS_RATE} Hz; leave out --rate"
-    );
-    let sink = args.access.element("lighthousesink", &args.address)?;
-    // No speaker on this machine is then taken for the coordinator's own.
-    sink.set_property("node-name", format!("server-{}", std::process::id()));
-    sink.set_property_from_str("codec", if is_opus { "opus" } else { "lossless" });
-    sink.set_property("group-size", args.group_size);
-    sink.set_property("live-latency", args.latency);
-    sink.set_property(
-        "state-file",
-        args.state_file
-            .as_deref()
-            .map(files::location)
-            .transpose()?,
-    );
-    sink.set_property_from_str("align", &args.align);
-    sink.set_property("listener", &args.listener);
-    sink.set_property("distances", &args.distances);
-    sink.set_property("blink-level", args.blink_level);
-    Ok(sink)
-}
+impl Args {
+    fn check(&self) -> Result<()> {
+        ensure!(
+            !self.sources.is_empty() || self.control().is_some(),
+            "name something to play, as in 'audiosync serve ~/Music'; --help lists the kinds of source"
+        );
+        ensure!(
+            (0.0..=1.0).contains(&self.blink_level),
+            "--blink-level must be from 0 to 1"
+        );
+        ensure!(
+            LATENCIES.contains(&Span::from_nanos(self.latency as i64)),
+            "--latency must be from 100ms to 10s"
+        );
+        ensure!(
+            self.codec != Codec::Opus || self.rate.is_none_or(|rate| rate == OPUS_RATE),
+            "Opus runs at {OPUS_RATE} Hz; leave out --rate"
+        );
+        Ok(())
+    }
 
-/// `joined` holds the names that have been announced.
-fn print_news(fields: &gst::StructureRef, joined: &mut BTreeSet<String>) -> Result<()> {
-    let text = |field: &str| fields.get::<&str>(field);
-    match fields.name().as_str() {
-        "lighthouse-subscribed" => {
-            let name = text("name")?;
-            joined.insert(name.to_owned());
-            group::say(&format!("{name} has joined from {}", text("address")?));
+    fn control(&self) -> Option<SocketAddr> {
+        let port = self
+            .control_port
+            .or(self.control_address.map(|_| DEFAULT_CONTROL_PORT))?;
+        Some(
+            (
+                self.control_address.unwrap_or(Ipv4Addr::LOCALHOST.into()),
+                port,
+            )
+                .into(),
+        )
+    }
+
+    /// A server plays without a folder too, unless the user has named it.
+    fn state(&self, port: u16) -> Result<Option<PathBuf>> {
+        let folder = self.state_dir.clone().or_else(|| folders::state(port));
+        match folder
+            .context("HOME is not set")
+            .and_then(|own| folders::make(&own).map(|()| own))
+        {
+            Err(why) if self.state_dir.is_none() => {
+                group::complain(&format!(
+                    "{why:#}, so volumes and zones will not outlast this run; name a folder with --state-dir"
+                ));
+                Ok(None)
+            }
+            made => made.map(Some),
         }
-        "lighthouse-left" if joined.remove(text("name")?) => {
-            group::say(&format!("{} has left", text("name")?))
-        }
-        "lighthouse-round" => {
-            let speakers = fields.get::<gst::ArrayRef>("speakers")?;
-            let names = Vec::from_iter(speakers.iter().filter_map(|name| name.get::<&str>().ok()));
-            group::say(&format!(
-                "Calibrating: a {} round of {}",
-                text("kind")?,
-                names.join(", ")
-            ));
-        }
-        "lighthouse-followed" => {
-            let growth = Span::from_nanos(fields.get("growth")?);
-            let verb = if growth > Span::ZERO {
-                "grown"
+    }
+
+    fn settings(&self, place: &Place, state: Option<&Path>) -> Result<house::Settings> {
+        let is_opus = self.codec == Codec::Opus;
+        // No speaker on this machine is then taken for the coordinator's own.
+        let name = format!("server-{}", std::process::id());
+        Ok(house::Settings {
+            node: node::Config {
+                name: name.clone(),
+                listens: true,
+                host: place.host.clone(),
+                port: place.port,
+                key_file: place.key_file.clone(),
+                state_file: (self.state_file.clone())
+                    .or(state.map(|own| own.join("calibration.json"))),
+            },
+            group: coordinator::Settings {
+                host: name,
+                group_size: self.group_size as usize,
+                goal: Goal {
+                    at_listener: self.align == "listener",
+                    listener: self.listener.clone().filter(|own| !own.is_empty()),
+                    distances: Distance::parse_list(self.distances.as_deref().unwrap_or_default())?,
+                },
+                level: self.blink_level as f32,
+                live_latency: Span::from_nanos(self.latency as i64),
+                ..coordinator::Settings::default()
+            },
+            codec: if is_opus {
+                music::Codec::Opus
             } else {
-                "shrunk"
-            };
-            let size = growth.abs();
-            group::say(&format!(
-                "The latency of {} has {verb} by {size:.3}; that is cancelled",
-                text("name")?
-            ));
-        }
-        "lighthouse-result" => {
-            let speakers = fields.get::<gst::ArrayRef>("speakers")?;
-            let lines = speakers.iter().filter_map(|speaker| {
-                group::describe_correction(speaker.get::<&gst::StructureRef>().ok()?)
-            });
-            lines.for_each(|line| group::say(&line));
-        }
-        _ => {}
+                music::Codec::Lossless
+            },
+            rate: self.rate.or(is_opus.then_some(OPUS_RATE)),
+            repeats: self.repeat,
+            stays: self.stay || self.control().is_some(),
+            layout_file: state.map(|own| own.join("house.json")),
+            control_address: self
+                .control()
+                .map_or(Ipv4Addr::LOCALHOST.into(), |own| own.ip()),
+        })
     }
-    Ok(())
-}
 
-fn print_source_news(news: News) {
-    match news {
-        News::Playing(title) => group::say(&format!("Playing {title}")),
-        News::Trouble(text) => group::say(&format!("audiosync: {text}")),
+    fn key_file(&self, address: SocketAddr, state: Option<&Path>) -> Result<Option<PathBuf>> {
+        match &self.access.key_file {
+            Some(named) => Ok(Some(named.clone())),
+            None if address.ip().is_loopback() => Ok(None),
+            None => folders::server_key(
+                state.context("there is nowhere to keep a key; give --state-dir or --key-file")?,
+            )
+            .map(Some),
+        }
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let sink = sink(args)?;
-    let specs = spec::parse(&args.sources)?;
-    let options = Options {
-        budget: Budget(Span::from_nanos(args.latency as i64)),
-        rate: (args.rate).or((args.codec == Codec::Opus).then_some(OPUS_RATE)),
-        repeats: args.repeat,
-        tell: Arc::new(print_source_news),
-    };
-    let sources = Sources::open(specs, &options)?;
-    sink.set_property("rate", sources.rate());
-    let pipeline = gst::Pipeline::new();
-    sources.set_time_of(&pipeline);
-    pipeline::chain(&pipeline, &[&sources.element, &sink])?;
-    let running = Running::start(&pipeline);
-    running
-        .check_start()
-        .map_err(|why| group::in_flags(why.into()))?;
-    let address = args.access.address(&args.address);
-    let waits = if sources.has_playlist() {
+fn greet(args: &Args, house: &House, doors: &Doors) {
+    let node = &house.transmitter.node;
+    let waits = if house.sources.has_playlist() {
         "; the music starts with the first speaker"
     } else {
         ""
     };
-    group::say(&format!("Listening on {address}{waits}."));
-
-    interrupts::catch()?;
-    let mut joined = BTreeSet::new();
-    let mut is_awaited = false;
-    let watched = running.watch_every(Span::from_secs(3), |message| -> Result<_> {
-        message.inspect(|message| group::report_warning(message));
-        if let Some(fields) = message.and_then(|message| message.structure()) {
-            print_news(fields, &mut joined)?;
-            if fields.name() == "lighthouse-subscribed" && !std::mem::replace(&mut is_awaited, true)
-            {
-                let sink = sink.clone();
-                sources.welcome_speaker(move || sink.property("calibrating"))?;
-            }
+    group::say(&format!("Listening on {}{waits}.", node.address));
+    // A key of the user's own is not put into a log unasked.
+    match node
+        .key
+        .as_ref()
+        .filter(|_| !node.address.ip().is_loopback())
+    {
+        Some(_) if args.access.key_file.is_some() => {
+            group::say("'audiosync invite' shows the join code.")
         }
-        Ok(if interrupts::came() {
-            ControlFlow::Break(())
+        Some(key) => group::say(&invite::for_speakers(key)),
+        None => {}
+    }
+    if let Some(token) = &doors.token {
+        group::say(&invite::for_phones(
+            doors.page_address,
+            token,
+            std::io::stderr().is_terminal(),
+        ));
+    }
+    if let Some(address) = doors.control_address() {
+        let warning = if address.ip().is_loopback() {
+            ""
         } else {
-            ControlFlow::Continue(())
-        })
-    });
-    watched.map_err(group::in_flags)?;
-    let failures = sources.failures();
+            ", and is open to the whole network"
+        };
+        group::say(&format!("The control API is at {address}{warning}."));
+    }
+}
+
+fn serve(
+    args: &Args,
+    reports: &mpsc::Sender<Report>,
+    to_print: &mpsc::Receiver<Report>,
+) -> Result<()> {
+    args.check()?;
+    let specs = spec::parse(&args.sources)?;
+    let address = socket::find(&args.address, args.access.port.unwrap_or(DEFAULT_PORT))?;
+    let state = args.state(address.port())?;
+    let key_file = args.key_file(address, state.as_deref())?;
+    let settings = args.settings(&Place::at(address, key_file.as_deref()), state.as_deref())?;
+    let web = web::Settings {
+        page_port: args.page_port,
+        has_page: !args.no_page,
+        control: args.control(),
+        host_names: args.allow_host.clone(),
+        state: state.clone(),
+    };
+    let doors = Doors::open(address, web)?;
+    let house = house::start(specs, settings, doors.page_address.port(), reports)?;
+
+    let key_file = key_file.map(std::path::absolute).transpose()?;
+    let nearby = Place::at(socket::reachable(address), key_file.as_deref());
+    let _note = state
+        .filter(|_| key_file.is_some())
+        .map(|own| Note::leave(&own, &nearby));
+    let key = house
+        .transmitter
+        .node
+        .key
+        .as_ref()
+        .filter(|_| !address.ip().is_loopback());
+    let advertisement = key.map(|key| discovery::advertise(address, key));
+    if let Some(Err(why)) = &advertisement {
+        group::complain(&format!(
+            "{why:#}, so speakers need --server to find this one"
+        ));
+    }
+    let interrupted = reports.clone();
+    interrupts::call(move || drop(interrupted.send(Report::End)))?;
+    greet(args, &house, &doors);
+    let served = doors.serve(house.clone());
+    if served.is_ok() {
+        let mut joined = reports::Joined::new();
+        let news = to_print
+            .iter()
+            .take_while(|own| !matches!(own, Report::End));
+        news.for_each(|report| reports::print(report, &mut joined));
+    }
+    house.stop();
+    served?;
+    let failures = house.sources.failures();
     ensure!(
-        failures == 0,
+        failures == 0 || !house.has_played_all(),
         "{failures} of the tracks could not be played"
     );
     Ok(())
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (reports, to_print) = mpsc::channel();
+    let served = serve(args, &reports, &to_print);
+    let troubles = to_print
+        .try_iter()
+        .filter(|own| matches!(own, Report::Trouble(_)));
+    troubles.for_each(|report| reports::print(report, &mut reports::Joined::new()));
+    served.map_err(group::in_flags)
 }

@@ -4,30 +4,24 @@ use std::cmp::Ordering;
 use std::fmt::Write;
 
 use anyhow::Result;
-use gstaudiosync::calibration::listening::Doubt;
 use gstaudiosync::group::budget::Budget;
 use gstaudiosync::group::messages::{Entry, Roster};
 use gstaudiosync::group::music::Reception;
-use gstaudiosync::node::enquiry::Enquiry;
 use gstaudiosync::report::units;
+use gstaudiosync::server::control::health::Health;
+use gstaudiosync::server::rpc::view::View;
 use gstaudiosync::timing::Span;
 
-use crate::group::{self, Access};
+use crate::group;
 
+/// Show the zones, and each device's correction, timing and reception
 #[derive(clap::Args)]
-#[group(skip)]
 pub struct Args {
-    /// Where `audiosync serve` or another coordinator runs
-    #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = group::host)]
-    server: String,
     #[command(flatten)]
-    access: Access,
-}
-
-impl Args {
-    pub fn enquiry(&self) -> Result<Enquiry> {
-        self.access.enquiry(&self.server)
-    }
+    server: group::Server,
+    /// Print it all as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 const COLUMNS: usize = 9;
@@ -95,14 +89,10 @@ fn remarks(entry: &Entry) -> impl Iterator<Item = String> {
             units::show(delay.nanos() as f64)
         )
     });
-    let doubt = entry.doubt.map(|doubt| match doubt {
-        Doubt::Own(by) => format!("The latency of {name} seems to have changed by {by:.0}."),
-        Doubt::Other(by) => format!(
-            "{name} hears that a speaker has slipped by {:.1}.",
-            by.abs()
-        ),
-    });
-    by_hand.into_iter().chain(doubt)
+    let trouble = Health::of(entry)
+        .trouble
+        .map(|text| format!("{name}: {text}"));
+    by_hand.into_iter().chain(trouble)
 }
 
 pub fn table(roster: &Roster) -> Result<String> {
@@ -168,5 +158,20 @@ pub fn table(roster: &Roster) -> Result<String> {
 }
 
 pub fn show(args: &Args) -> Result<()> {
-    crate::print(table(&args.enquiry()?.roster(None)?)?)
+    let mut enquiry = args.server.enquiry()?;
+    let roster = enquiry.roster(None)?;
+    let house = group::client(&enquiry, &roster).map(|client| crate::house::view(&client));
+    if args.json {
+        let view = house
+            .transpose()?
+            .unwrap_or_else(|| View::of_group(&roster));
+        return crate::print(serde_json::to_string_pretty(&view)? + "\n");
+    }
+    crate::print(table(&roster)?)?;
+    match house {
+        Some(Ok(view)) => crate::print(format_args!("\n{}", crate::house::describe(&view)))?,
+        Some(Err(why)) => eprintln!("audiosync: the zones are not shown: {why:#}"),
+        None => {}
+    }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::dsp::smooth_step;
+use crate::server::control::Track;
 use crate::stream::CHANNELS;
 use crate::timing::Span;
 
@@ -32,7 +33,14 @@ pub struct Block {
     pub is_coarse: bool,
     pub supply: Supply,
     /// Of what begins with it.
-    pub title: Option<String>,
+    pub label: Option<Box<Label>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Label {
+    pub track: Track,
+    /// Of the first frame, in that track.
+    pub position: Span,
 }
 
 impl Block {
@@ -67,12 +75,12 @@ impl Blocks {
         let wanted = length.frames(first.rate).max(1) as usize * CHANNELS;
         let mut taken = Block {
             samples: Vec::with_capacity(wanted),
-            title: first.title.take(),
+            label: first.label.take(),
             ..*first
         };
         while let Some(block) = self.queue.front_mut()
             && taken.samples.len() < wanted
-            && (block.rate, block.is_coarse, &block.title) == (taken.rate, taken.is_coarse, &None)
+            && (block.rate, block.is_coarse, &block.label) == (taken.rate, taken.is_coarse, &None)
         {
             let count = block.samples.len().min(wanted - taken.samples.len());
             taken.samples.extend(block.samples.drain(..count));
@@ -91,17 +99,17 @@ impl Blocks {
     pub fn skip(&mut self, length: Span) {
         let kept = self.length() - length;
         let mut leaving = None;
-        let mut title = None;
+        let mut label = None;
         while self.length() > kept
             && let Some(mut old) = self.take(self.length() - kept)
         {
-            title = old.title.take().or(title);
+            label = old.label.take().or(label);
             leaving.get_or_insert(old);
         }
         let Some((first, leaving)) = self.queue.front_mut().zip(leaving) else {
             return;
         };
-        first.title = first.title.take().or(title);
+        first.label = first.label.take().or(label);
         let count = (CROSSFADE.frames(leaving.rate) as usize * CHANNELS).min(leaving.samples.len());
         let coming = self.queue.iter_mut().flat_map(|block| &mut block.samples);
         for (number, (sample, old)) in coming.zip(&leaving.samples[..count]).enumerate() {

@@ -4,8 +4,9 @@
 
 use super::backlog::Backlog;
 use super::blocks::Blocks;
-pub use super::blocks::{Block, Supply};
+pub use super::blocks::{Block, Label, Supply};
 use crate::dsp::converter::Converter;
+use crate::dsp::smooth_step;
 use crate::group::budget::Budget;
 use crate::stream::CHANNELS;
 use crate::timing::{Span, SupplyTracker};
@@ -17,14 +18,33 @@ const MOST_CAUTION: Span = Span::from_millis(800);
 const FIRST_TRIAL: Span = Span::from_secs(4);
 const LONGEST_TRIAL: Span = Span::from_secs(120);
 const STATION_RESERVE: Span = Span::from_secs(2);
+pub const FADE: Span = Span::from_millis(10);
 
 /// Audio at the stream's rate, with its time.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Piece {
     pub time: Span,
     pub samples: Vec<f64>,
     pub is_coarse: bool,
-    pub title: Option<String>,
+    pub label: Option<Box<Label>>,
+}
+
+/// Fades in the first of `frames`, or out if they are given backwards.
+pub fn fade<'a>(frames: impl Iterator<Item = &'a mut [f64]>, length: i64) {
+    for (number, frame) in (0..length).zip(frames) {
+        let gain = smooth_step(number as f64 / length as f64);
+        frame.iter_mut().for_each(|sample| *sample *= gain);
+    }
+}
+
+impl Piece {
+    pub fn frames(&self) -> i64 {
+        (self.samples.len() / CHANNELS) as i64
+    }
+
+    pub fn end(&self, rate: u32) -> Span {
+        self.time + Span::of_frames(self.frames(), rate)
+    }
 }
 
 #[derive(Debug)]
@@ -68,6 +88,11 @@ pub struct Deck {
     needs_caution: bool,
     caution: Span,
     has_ended: bool,
+    is_paused: bool,
+    /// What the run is to fade out with, before a pause or a jump.
+    parting: Option<Block>,
+    /// Whether the next run begins in the middle of a sound.
+    fades_in: bool,
 }
 
 impl Deck {
@@ -88,6 +113,9 @@ impl Deck {
             needs_caution: false,
             caution: Span::ZERO,
             has_ended: false,
+            is_paused: false,
+            parting: None,
+            fades_in: false,
         }
     }
 
@@ -101,6 +129,37 @@ impl Deck {
     /// Nothing more will be delivered.
     pub fn end(&mut self) {
         self.has_ended = true;
+    }
+
+    pub fn set_paused(&mut self, is_paused: bool) {
+        if is_paused && !self.is_paused {
+            self.part();
+        }
+        self.is_paused = is_paused;
+    }
+
+    /// Drops all that it holds. What is delivered next begins at `position` of its track.
+    pub fn clear(&mut self, position: Span) {
+        self.part();
+        self.blocks = Blocks::default();
+        self.first_arrival = None;
+        self.has_ended = false;
+        self.is_eager = false;
+        self.fades_in = position > Span::ZERO;
+    }
+
+    fn part(&mut self) {
+        if let Some(due) = self.next_time().filter(|_| self.parting.is_none()) {
+            self.parting = self.blocks.take(FADE);
+            self.run.take_if(|_| self.parting.is_none());
+            self.begins = due + FADE * 2;
+            self.fades_in = true;
+            self.tracker.restart();
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.run.is_some()
     }
 
     /// What follows is from another writer.
@@ -136,7 +195,8 @@ impl Deck {
 
     /// Whether old audio makes way for new, rather than the source being held up.
     fn drops_old_audio(&self) -> bool {
-        self.supply == Supply::Capture || (self.supply == Supply::Station && self.rate.is_none())
+        let is_waiting = self.rate.is_none() || self.is_paused;
+        self.supply == Supply::Capture || (self.supply == Supply::Station && is_waiting)
     }
 
     pub fn is_full(&self) -> bool {
@@ -257,11 +317,13 @@ impl Deck {
         let Some(due) = self.next_time() else {
             match self.ready_at() {
                 None if self.has_ended => return Turn::End,
+                _ if self.is_paused => return Turn::Await(None),
                 Some(ready) if ready <= now => {}
                 later => return Turn::Await(later),
             }
             self.run = Some(Run {
-                start: now,
+                // On a whole frame, so that every zone rounds it alike.
+                start: Span::of_frames(now.frames(rate), rate),
                 frames: 0,
                 last_taken: now,
                 converter: None,
@@ -271,8 +333,19 @@ impl Deck {
         if now < due {
             return Turn::Sleep(due);
         }
+        if let Some(block) = self.parting.take() {
+            let mut piece = self.convert(block, due, rate, now);
+            let length = piece.frames();
+            fade(piece.samples.chunks_mut(CHANNELS).rev(), length);
+            self.run = None;
+            return Turn::Play(piece);
+        }
         if let Some(block) = self.blocks.take(self.budget.burst()) {
-            return Turn::Play(self.convert(block, due, rate, now));
+            let mut piece = self.convert(block, due, rate, now);
+            if std::mem::take(&mut self.fades_in) {
+                fade(piece.samples.chunks_mut(CHANNELS), FADE.frames(rate));
+            }
+            return Turn::Play(piece);
         }
         // A source without a clock catches up after a stall of ours, so the music keeps its place.
         let catches_up = self.supply == Supply::File || self.is_eager;
@@ -291,7 +364,7 @@ impl Deck {
                 time: due,
                 samples: converter.finish(),
                 is_coarse,
-                title: None,
+                label: None,
             }),
             None => self.turn(now),
         }
@@ -320,7 +393,7 @@ impl Deck {
             time,
             samples,
             is_coarse,
-            title: block.title,
+            label: block.label,
         }
     }
 }

@@ -1,112 +1,143 @@
-//! Takes each source's audio when it is due, and hands that of one to the pipeline.
+//! Takes one source's audio when it is due, hands it on, and tells where it is.
 
 use std::sync::{Arc, Mutex};
 
-use super::deck::Piece;
-use super::inlet::{Inlet, News, Tell};
-use super::switch::{Passage, Switch};
-use crate::dsp::pcm;
-use crate::dsp::random::Random;
-use crate::elements::common::element::clock_time;
-use crate::stream::CHANNELS;
-use crate::timing::Span;
+use super::deck::{Label, Piece};
+use super::inlet::{Inlet, News, Step, Tell};
+use super::switch::Switch;
+use crate::server::control::{Fact, Progress};
+use crate::timing::{LocalTime, Span};
+
+/// After a stall, audio that is this late is not even handed on.
+const HOPELESS: Span = Span::SECOND;
+
+/// Takes a source's name, its piece, and whether that goes on with a sound.
+pub type Hear = Arc<dyn Fn(&str, &Piece, bool) + Send + Sync>;
 
 /// What all feeders share.
 pub struct Output {
-    element: gst_app::AppSrc,
-    switch: Switch,
-    rate: u32,
-    random: Random,
-    /// Of the last buffer.
-    end: Span,
-    /// The sources that have not ended.
-    unfinished: usize,
-}
-
-impl Output {
-    /// There is a threshold of silence for each source.
-    pub fn new(element: gst_app::AppSrc, thresholds: Vec<f64>, rate: u32) -> Self {
-        let mut output = Self {
-            element,
-            unfinished: thresholds.len(),
-            switch: Switch::new(thresholds.into_iter(), rate),
-            rate,
-            random: Random::new(1),
-            end: Span::ZERO,
-        };
-        // The sink answers speakers only once it knows the format.
-        output.push(Piece {
-            time: Span::ZERO,
-            samples: vec![0.0; CHANNELS],
-            is_coarse: true,
-            title: None,
-        });
-        output
-    }
-
-    fn push(&mut self, mut piece: Piece) {
-        let (format, size) = match piece.is_coarse {
-            true => (gst_audio::AUDIO_FORMAT_S16, size_of::<i16>()),
-            false => (gst_audio::AUDIO_FORMAT_F32, size_of::<f32>()),
-        };
-        let mut bytes = vec![0; piece.samples.len() * size];
-        pcm::encode_dithered(format, &mut piece.samples, &mut bytes, &mut self.random);
-        let length = Span::of_frames((piece.samples.len() / CHANNELS) as i64, self.rate);
-        let mut buffer = gst::Buffer::from_mut_slice(bytes);
-        buffer.make_mut().set_pts(clock_time(piece.time));
-        buffer.make_mut().set_duration(clock_time(length));
-        let last_end = std::mem::replace(&mut self.end, piece.time + length);
-        if (piece.time - last_end).abs() > Span::from_micros(1) {
-            buffer.make_mut().set_flags(gst::BufferFlags::DISCONT);
-        }
-        let caps = gst_audio::AudioCapsBuilder::new_interleaved().format(format);
-        let caps = caps
-            .rate(self.rate as i32)
-            .channels(CHANNELS as i32)
-            .build();
-        let sample = gst::Sample::builder().buffer(&buffer).caps(&caps).build();
-        // It fails only while the pipeline stops.
-        let _ = self.element.push_sample(&sample);
-    }
-}
-
-pub struct Feeder {
-    pub number: usize,
-    /// Whether the user is told when it takes over.
-    pub is_named: bool,
-    pub inlet: Arc<Inlet>,
-    pub output: Arc<Mutex<Output>>,
+    pub rate: u32,
+    /// When a piece of time zero is heard.
+    pub heard_zero: LocalTime,
+    /// The name of the switch, as a source.
+    pub automatic: String,
+    pub switch: Mutex<Switch>,
+    pub hear: Hear,
     pub tell: Tell,
 }
 
+/// When a source counts as silent.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Silence {
+    /// Audio that stays at or below this level is silence.
+    pub threshold: f64,
+    /// After so much of that, the source is idle.
+    pub length: Span,
+}
+
+pub struct Feeder {
+    inlet: Arc<Inlet>,
+    output: Arc<Output>,
+    silence: Silence,
+    /// Whether the user is told when it takes over.
+    is_named: bool,
+    /// As of the next piece.
+    progress: Progress,
+    last_sound: Option<Span>,
+    is_under_way: bool,
+}
+
 impl Feeder {
-    pub fn run(self) {
-        /// After a stall, so much is not even offered to the sink.
-        const HOPELESS: Span = Span::SECOND;
-        while let Some(piece) = self.inlet.next() {
-            let mut output = self.output.lock().unwrap();
-            let Some(Passage {
-                mut piece,
-                takes_over,
-            }) = output.switch.pass(self.number, piece)
-            else {
-                continue;
-            };
-            let name = (takes_over && self.is_named).then(|| format!("from '{}'", self.inlet.name));
-            let title = piece.title.take();
-            if !piece.samples.is_empty() && self.inlet.now() - piece.time < HOPELESS {
-                output.push(piece);
+    pub fn new(inlet: Arc<Inlet>, output: Arc<Output>, silence: Silence, is_named: bool) -> Self {
+        Self {
+            inlet,
+            output,
+            silence,
+            is_named,
+            progress: Progress::default(),
+            last_sound: None,
+            is_under_way: false,
+        }
+    }
+
+    pub fn run(mut self) {
+        while let Some(step) = self.inlet.next() {
+            match step {
+                Step::Play(piece) => self.play(piece),
+                Step::Rest | Step::End => {
+                    self.is_under_way = false;
+                    self.last_sound = None;
+                    self.progress.has_sound = false;
+                    self.progress.heard_at = None;
+                    self.progress.has_ended = matches!(step, Step::End);
+                    self.report();
+                }
             }
-            drop(output);
-            name.into_iter()
-                .chain(title)
-                .for_each(|text| (self.tell)(News::Playing(text)));
         }
-        let mut output = self.output.lock().unwrap();
-        output.unfinished -= 1;
-        if output.unfinished == 0 {
-            // It fails only while the pipeline stops.
-            let _ = output.element.end_of_stream();
+    }
+
+    fn report(&self) {
+        (self.output.tell)(News::Fact(Fact::Progress {
+            source: self.inlet.name.clone(),
+            progress: self.progress.clone(),
+        }));
+    }
+
+    fn play(&mut self, mut piece: Piece) {
+        let Output { hear, tell, .. } = &*self.output.clone();
+        let source = self.inlet.name.clone();
+        let label = piece.label.take();
+        let threshold = self.silence.threshold;
+        let has_sound = piece.samples.iter().any(|sample| sample.abs() > threshold);
+        let is_of_use = self.inlet.now() - piece.time < HOPELESS;
+
+        // Held until the zones have the passage, so that those of two sources keep their order.
+        let mut switch = self.output.switch.lock().unwrap();
+        let passage = switch.pass(&source, &mut piece, has_sound);
+        let takes_over = passage.as_ref().is_some_and(|own| own.takes_over);
+        if let Some(passage) = passage.filter(|_| is_of_use) {
+            hear(&self.output.automatic, &passage.piece, self.is_under_way);
         }
+        drop(switch);
+        if is_of_use {
+            hear(&source, &piece, self.is_under_way);
+        }
+        self.is_under_way = has_sound;
+
+        if takes_over {
+            tell(News::Fact(Fact::Chosen {
+                source: source.clone(),
+            }));
+            if self.is_named {
+                tell(News::Playing(format!("from '{source}'")));
+            }
+        }
+        self.follow(&piece, label, has_sound);
+    }
+
+    fn follow(&mut self, piece: &Piece, label: Option<Box<Label>>, has_sound: bool) {
+        let progress = &mut self.progress;
+        self.last_sound = has_sound.then_some(piece.time).or(self.last_sound);
+        let has_sound =
+            (self.last_sound).is_some_and(|last| piece.time - last <= self.silence.length);
+        let is_news =
+            label.is_some() || progress.heard_at.is_none() || progress.has_sound != has_sound;
+        if let Some(Label { track, position }) = label.map(|own| *own) {
+            let line = track.line();
+            if position == Span::ZERO
+                || progress.track.as_ref().is_none_or(|old| old.line() != line)
+            {
+                (self.output.tell)(News::Playing(line));
+            }
+            progress.track = Some(track);
+            progress.position = position;
+        }
+        progress.has_sound = has_sound;
+        progress.has_ended = false;
+        progress.heard_at = Some(self.output.heard_zero + piece.time);
+        if is_news {
+            self.report();
+        }
+        self.progress.position += Span::of_frames(piece.frames(), self.output.rate);
     }
 }

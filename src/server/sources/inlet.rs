@@ -4,15 +4,25 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use super::deck::{Block, Deck, Piece, Turn};
 use crate::group::budget::Budget;
+use crate::server::control::{Cue, Fact, Jump};
 use crate::system::monotonic;
 use crate::system::retry::Retry;
 use crate::timing::{LocalTime, Span};
 
-/// What the user is told.
 #[derive(Debug)]
 pub enum News {
+    /// These two are for the user.
     Playing(String),
     Trouble(String),
+    Fact(Fact),
+}
+
+pub enum Step {
+    Play(Piece),
+    /// There is nothing to play for now.
+    Rest,
+    /// Nor will there be, without a jump.
+    End,
 }
 
 pub type Tell = Arc<dyn Fn(News) + Send + Sync>;
@@ -22,6 +32,19 @@ struct State {
     /// Whether anybody waits for a delivery, or for room.
     is_awaited: bool,
     is_held_up: bool,
+    /// Until the source's thread has taken it, what that delivers is dropped.
+    jump: Option<Jump>,
+    repeats: bool,
+    is_closed: bool,
+    /// Whether the feeder knows that nothing plays, and that it has ended.
+    has_told_rest: bool,
+    has_told_end: bool,
+}
+
+impl State {
+    fn is_interrupted(&self) -> bool {
+        self.jump.is_some() || self.is_closed
+    }
 }
 
 pub struct Inlet {
@@ -44,6 +67,11 @@ impl Inlet {
                 deck: Deck::new(budget),
                 is_awaited: true,
                 is_held_up: false,
+                jump: None,
+                repeats: false,
+                is_closed: false,
+                has_told_rest: true,
+                has_told_end: false,
             }),
             delivered: Condvar::new(),
             drained: Condvar::new(),
@@ -63,22 +91,83 @@ impl Inlet {
     }
 
     /// Runs `attempt` again whenever it ends. It says why it has.
-    pub fn keep_trying(&self, mut attempt: impl FnMut() -> String) -> ! {
+    pub fn keep_trying(&self, mut attempt: impl FnMut() -> String) {
         let mut retry = Retry::default();
-        loop {
-            if let Some(why) = retry.fail(attempt()) {
+        while !self.is_interrupted() {
+            if let Some(why) = retry.fail(attempt()).filter(|_| !self.is_interrupted()) {
                 self.complain(format!("source '{}': {why}. Trying again", self.name));
             }
-            retry.wait();
+            self.sleep(retry.pause());
         }
+    }
+
+    /// Whether the source's thread is to leave what it is doing.
+    pub fn is_interrupted(&self) -> bool {
+        self.state().is_interrupted()
+    }
+
+    /// Sleeps, unless it is interrupted.
+    pub fn sleep(&self, length: Span) {
+        let goes_on = |state: &mut State| !state.is_interrupted();
+        drop((self.drained).wait_timeout_while(self.state(), length.to_duration(), goes_on));
+    }
+
+    fn interrupt(&self, change: impl FnOnce(&mut State)) {
+        let mut state = self.state();
+        change(&mut state);
+        state.is_held_up &= !state.is_interrupted();
+        self.delivered.notify_all();
+        self.drained.notify_all();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state().is_closed
+    }
+
+    /// Ends its threads.
+    pub fn close(&self) {
+        self.interrupt(|state| state.is_closed = true);
+    }
+
+    pub fn cue(&self, cue: Cue) {
+        self.interrupt(|state| {
+            state.repeats = cue.repeats;
+            state.deck.set_paused(cue.is_paused);
+            if let Some(jump) = cue.jump {
+                state.deck.clear(jump.position);
+                state.jump = Some(jump);
+                state.has_told_end = false;
+            }
+        });
+    }
+
+    pub fn take_jump(&self) -> Option<Jump> {
+        self.state().jump.take()
+    }
+
+    pub fn repeats(&self) -> bool {
+        self.state().repeats
+    }
+
+    /// Nothing more is delivered. Returns when there is a jump after all.
+    pub fn end(&self) {
+        let mut state = self.state();
+        if state.jump.is_none() {
+            state.deck.end();
+            self.delivered.notify_all();
+        }
+        drop(
+            self.drained
+                .wait_while(state, |state| !state.is_interrupted()),
+        );
     }
 
     /// Waits until there is room for more, which paces a source that has no clock.
     pub fn deliver(&self, block: Block) {
-        if block.samples.is_empty() {
+        let mut state = self.state();
+        if block.samples.is_empty() || state.is_interrupted() {
             return;
         }
-        let mut state = self.state();
         let skipped = state.deck.deliver(block, self.now());
         if state.is_awaited {
             self.delivered.notify_all();
@@ -112,25 +201,36 @@ impl Inlet {
         waited.unwrap().0.deck.first_rate()
     }
 
-    /// Waits until the next piece is due. `None` after the end.
-    pub fn next(&self) -> Option<Piece> {
+    /// Waits until the next piece is due. `None` once it is closed.
+    pub fn next(&self) -> Option<Step> {
         let mut state = self.state();
-        loop {
+        while !state.is_closed {
             let turn = state.deck.turn(self.now());
-            state.is_awaited = matches!(turn, Turn::Await(_));
+            state.is_awaited = matches!(turn, Turn::Await(_) | Turn::End);
             if state.is_held_up && state.deck.wants_more() {
                 state.is_held_up = false;
                 self.drained.notify_all();
             }
             state = match turn {
-                Turn::Play(piece) => return Some(piece),
-                Turn::End => return None,
-                Turn::Await(None) => self.delivered.wait(state).unwrap(),
+                Turn::Play(piece) => {
+                    state.has_told_rest = false;
+                    return Some(Step::Play(piece));
+                }
+                _ if !state.deck.is_running()
+                    && !std::mem::replace(&mut state.has_told_rest, true) =>
+                {
+                    return Some(Step::Rest);
+                }
+                Turn::End if !std::mem::replace(&mut state.has_told_end, true) => {
+                    return Some(Step::End);
+                }
+                Turn::End | Turn::Await(None) => self.delivered.wait(state).unwrap(),
                 Turn::Await(Some(until)) | Turn::Sleep(until) => {
                     let pause = (until - self.now()).to_duration();
                     self.delivered.wait_timeout(state, pause).unwrap().0
                 }
             };
         }
+        None
     }
 }

@@ -4,13 +4,16 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::deck::Supply;
 use super::entries::{self, Entry};
 use super::inlet::Inlet;
 use super::outcome::{Failure, Outcome};
 use super::raw::{Reader, SampleFormat, is_readable};
-use super::{remote_list, track};
+use super::remote_list;
+use super::track::{self, Order};
+use crate::server::control::Jump;
 use crate::system::retry::Retry;
 
 /// How often a URL is tried while others are waiting for their turn.
@@ -32,13 +35,15 @@ struct Verdict {
 pub struct Playlist {
     inlet: Arc<Inlet>,
     /// The entries that were given up.
-    failures: usize,
+    failures: Arc<AtomicUsize>,
+    /// The entry that is played, and where it is to start.
+    from: Jump,
 }
 
 fn play_pipe(
     mut pipe: File,
     format: Option<SampleFormat>,
-    name: String,
+    order: Order,
     inlet: &Arc<Inlet>,
 ) -> io::Result<Outcome> {
     let mut head = Vec::new();
@@ -54,7 +59,7 @@ fn play_pipe(
         }
     }
     if format.is_none() && track::recognise(&head).is_some() {
-        return Ok(track::play_pipe(head, pipe, name, inlet));
+        return Ok(track::play_pipe(head, pipe, order, inlet));
     }
     Reader::new(format.unwrap_or_default()).read_to_end(head.chain(pipe), inlet)?;
     Ok(Outcome {
@@ -64,51 +69,81 @@ fn play_pipe(
 }
 
 impl Playlist {
-    /// Returns the number of entries that could not be played.
-    pub fn run(mut entries: Vec<Entry>, repeats: bool, inlet: Arc<Inlet>) -> usize {
-        let mut playlist = Self { inlet, failures: 0 };
+    /// After the end it waits for a jump, until the inlet is closed.
+    pub fn run(entries: &[Entry], inlet: Arc<Inlet>, failures: Arc<AtomicUsize>) {
+        let mut playlist = Self {
+            inlet,
+            failures,
+            from: Jump::default(),
+        };
+        while !playlist.inlet.is_closed() {
+            playlist.play_to_end(entries);
+            playlist.inlet.end();
+        }
+    }
+
+    fn play_to_end(&mut self, entries: &[Entry]) {
+        let mut is_worth_another = vec![true; entries.len()];
         let mut retry = Retry::default();
-        loop {
-            let mut has_played = false;
-            let mut left = entries.len();
-            let mut is_alone = left == 1;
-            entries.retain(|entry| {
-                left -= 1;
-                is_alone |= left == 0 && !repeats;
-                let verdict = playlist.play(entry, is_alone, 0);
-                has_played |= verdict.has_played;
-                (verdict.has_played || verdict.has_hope)
-                    && !matches!(entry, Entry::StandardInput(_))
-            });
-            if !repeats || entries.is_empty() {
-                return playlist.failures;
+        let mut has_played = false;
+        while !self.inlet.is_closed() {
+            if let Some(jump) = self.inlet.take_jump() {
+                is_worth_another[jump.track] = true;
+                self.from = jump;
             }
-            if !has_played {
+            let number = self.from.track;
+            if let Some(entry) = entries.get(number).filter(|_| is_worth_another[number]) {
+                let others = match self.inlet.repeats() {
+                    true => &is_worth_another[..],
+                    false => &is_worth_another[number..],
+                };
+                let is_alone = others.iter().filter(|&&own| own).nth(1).is_none();
+                let verdict = self.play(entry, is_alone, 0);
+                has_played |= verdict.has_played;
+                is_worth_another[number] = (verdict.has_played || verdict.has_hope)
+                    && !matches!(entry, Entry::StandardInput(_));
+            }
+            self.from = Jump {
+                track: number + 1,
+                ..Jump::default()
+            };
+            if self.from.track < entries.len() || self.inlet.is_interrupted() {
+                continue;
+            }
+            if !self.inlet.repeats() || !is_worth_another.contains(&true) {
+                return;
+            }
+            self.from = Jump::default();
+            if !std::mem::take(&mut has_played) {
                 retry.fail(String::new());
-                retry.wait();
+                self.inlet.sleep(retry.pause());
             }
         }
     }
 
-    fn attempt(&self, entry: &Entry) -> Outcome {
-        let name = entry.to_string();
+    fn attempt(&self, entry: &Entry, depth: usize) -> Outcome {
+        let order = Order {
+            name: entry.to_string(),
+            from: self.from,
+            may_seek: depth == 0,
+        };
         let inlet = &self.inlet;
         let played = match entry {
-            Entry::Url(url) => Ok(track::play_uri(url, name, Supply::Network, inlet)),
+            Entry::Url(url) => Ok(track::play_uri(url, order, Supply::Network, inlet)),
             Entry::File(path) => (path.canonicalize())
                 .and_then(|path| gst::glib::filename_to_uri(path, None).map_err(io::Error::other))
-                .map(|uri| track::play_uri(&uri, name, Supply::File, inlet)),
+                .map(|uri| track::play_uri(&uri, order, Supply::File, inlet)),
             Entry::Fifo(path) => {
-                File::open(path).and_then(|pipe| play_pipe(pipe, None, name, inlet))
+                File::open(path).and_then(|pipe| play_pipe(pipe, None, order, inlet))
             }
             Entry::StandardInput(format) => (io::stdin().as_fd().try_clone_to_owned())
-                .and_then(|pipe| play_pipe(pipe.into(), *format, name, inlet)),
+                .and_then(|pipe| play_pipe(pipe.into(), *format, order, inlet)),
         };
         played.unwrap_or_else(|why| Failure::lasting(why).into())
     }
 
     /// A station's mirrors are tried in turn. If one may yet work, so may the list.
-    fn play_list(&mut self, url: &str, depth: usize) -> Option<Outcome> {
+    fn play_list(&self, url: &str, depth: usize) -> Option<Outcome> {
         let listed = match remote_list::read(url) {
             Ok(listed) => listed?,
             Err(failure) => return Some(failure.into()),
@@ -131,25 +166,30 @@ impl Playlist {
     }
 
     /// Also says whether it was a list. One that is not named so shows when it cannot be decoded.
-    fn attempt_or_list(&mut self, entry: &Entry, depth: usize) -> (Outcome, bool) {
+    fn attempt_or_list(&self, entry: &Entry, depth: usize) -> (Outcome, bool) {
         let url = match entry {
             Entry::Url(url) if depth < MAX_DEPTH => url,
-            _ => return (self.attempt(entry), false),
+            _ => return (self.attempt(entry, depth), false),
         };
-        let first = (!entries::is_list(url)).then(|| self.attempt(entry));
-        let may_be_list = first.as_ref().is_none_or(|own| own.is_unknown);
+        let first = (!entries::is_list(url)).then(|| self.attempt(entry, depth));
+        let may_be_list = first
+            .as_ref()
+            .is_none_or(|own| own.is_unknown && !self.inlet.is_interrupted());
         match may_be_list.then(|| self.play_list(url, depth)).flatten() {
             Some(listed) => (listed, true),
-            None => (first.unwrap_or_else(|| self.attempt(entry)), false),
+            None => (first.unwrap_or_else(|| self.attempt(entry, depth)), false),
         }
     }
 
     /// A URL that `is_alone` is never given up for a fault that may pass.
-    fn play(&mut self, entry: &Entry, is_alone: bool, depth: usize) -> Verdict {
+    fn play(&self, entry: &Entry, is_alone: bool, depth: usize) -> Verdict {
         let mut retry = Retry::default();
         let mut verdict = Verdict::default();
-        loop {
+        while !self.inlet.is_interrupted() {
             let (outcome, is_list) = self.attempt_or_list(entry, depth);
+            if self.inlet.is_interrupted() {
+                break;
+            }
             verdict.has_played |= outcome.has_played;
             verdict.is_station |= outcome.is_station;
             let Failure { cause, may_pass } = match outcome.failure {
@@ -172,7 +212,7 @@ impl Playlist {
             ));
             if !verdict.has_hope || (!is_alone && retry.failures >= ATTEMPTS) {
                 self.inlet.complain(format!("cannot play {entry}: {cause}"));
-                self.failures += usize::from(depth == 0);
+                (self.failures).fetch_add(usize::from(depth == 0), Ordering::Relaxed);
                 // A disk or a share may come back.
                 verdict.has_hope |= matches!(entry, Entry::Fifo(_))
                     || matches!(entry, Entry::File(path) if !path.exists());
@@ -181,7 +221,12 @@ impl Playlist {
             complaint
                 .into_iter()
                 .for_each(|text| self.inlet.complain(format!("{text}. Trying again")));
-            retry.wait();
+            self.inlet.sleep(retry.pause());
+        }
+        // A jump says nothing against the entry.
+        Verdict {
+            has_hope: true,
+            ..verdict
         }
     }
 }

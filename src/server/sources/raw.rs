@@ -79,7 +79,7 @@ impl SampleFormat {
             rate: self.rate,
             is_coarse: info.depth() <= 16,
             supply,
-            title: None,
+            label: None,
         }
     }
 }

@@ -1,26 +1,30 @@
 //! The arguments of `serve`, in Snapcast's spelling.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::entries::{self, Entry};
+use super::feeder::Silence;
 use super::pipe::Pipe;
 use super::process::Program;
 use super::raw::SampleFormat;
+use crate::timing::Span;
 
 const MAX_SOURCES: usize = 32;
 const TCP_PORT: u16 = 4953;
+/// So much silence makes a source idle, unless it is told otherwise.
+const IDLE: Span = Span::from_secs(4);
 const PLAYLIST_NAME: &str = "playlist";
 /// Snapcast's settings for what is done in another way here, or by itself.
-const NEEDLESS: [&str; 8] = [
+const NEEDLESS: [&str; 7] = [
     "chunk_ms",
     "codec",
     "controlscript",
     "controlscriptparams",
     "dryout_ms",
-    "idle_threshold",
     "send_silence",
     "wd_timeout",
 ];
@@ -42,8 +46,21 @@ pub struct Spec {
     pub name: String,
     pub kind: Kind,
     pub format: SampleFormat,
-    /// Audio that stays at or below this level is silence.
-    pub threshold: f64,
+    pub silence: Silence,
+}
+
+impl Kind {
+    pub fn scheme(&self) -> &'static str {
+        match self {
+            Self::Playlist(_) => "file",
+            Self::Pipe(_) => "pipe",
+            Self::Listen(_) | Self::Connect(_) => "tcp",
+            Self::Process(_) => "process",
+            Self::Card(_) => "alsa",
+            #[cfg(feature = "pipewire")]
+            Self::Desktop => "pipewire",
+        }
+    }
 }
 
 /// A percent sign that escapes nothing stands for itself.
@@ -87,6 +104,23 @@ impl Settings {
         format
             .transpose()
             .context("the sampleformat is not understood")
+    }
+
+    fn silence(&mut self) -> Result<Silence> {
+        let percent = self
+            .take("silence_threshold_percent")
+            .map_or(Ok(0.0), |own| own.parse());
+        let percent: Option<f64> = percent.ok().filter(|own| (0.0..100.0).contains(own));
+        let millis = self
+            .take("idle_threshold")
+            .map(|own| own.parse::<u32>())
+            .transpose();
+        let millis = millis.context("idle_threshold must be a whole number of milliseconds")?;
+        Ok(Silence {
+            threshold: percent.context("silence_threshold_percent must be from 0 to below 100")?
+                / 100.0,
+            length: millis.map_or(IDLE, |own| Span::from_millis(own.into())),
+        })
     }
 
     fn finish(mut self) -> Result<()> {
@@ -180,10 +214,6 @@ fn live(scheme: &str, rest: &str) -> Result<Option<Spec>> {
         "meta" => bail!("name the sources themselves: the first that has sound is played"),
         _ => return Ok(None),
     };
-    let percent = own
-        .take("silence_threshold_percent")
-        .map_or(Ok(0.0), |own| own.parse());
-    let percent: Option<f64> = percent.ok().filter(|own| (0.0..100.0).contains(own));
     let spec = Spec {
         name: own
             .take("name")
@@ -191,11 +221,34 @@ fn live(scheme: &str, rest: &str) -> Result<Option<Spec>> {
             .unwrap_or_default(),
         kind,
         format: own.format()?.unwrap_or_default(),
-        threshold: percent.context("silence_threshold_percent must be from 0 to below 100")?
-            / 100.0,
+        silence: own.silence()?,
     };
     own.finish()?;
     Ok(Some(spec))
+}
+
+/// A source that a controller asks for. It can only listen, and no wider than on `widest`.
+pub fn added(uri: &str, widest: IpAddr) -> Result<Spec> {
+    const LONGEST: usize = 1000;
+    const FIRST_UNPRIVILEGED: u16 = 1024;
+    const ONLY: &str =
+        "a controller can add only tcp://ADDRESS:PORT?name=NAME, with a port from 1024 up";
+    let rest = uri.strip_prefix("tcp://").filter(|_| uri.len() <= LONGEST);
+    let mut spec = live("tcp", rest.context(ONLY)?)?.context(ONLY)?;
+    let Kind::Listen(address) = &mut spec.kind else {
+        bail!(ONLY);
+    };
+    let wanted = address.parse::<SocketAddr>().ok();
+    let mut wanted = wanted
+        .filter(|own| own.port() >= FIRST_UNPRIVILEGED)
+        .context(ONLY)?;
+    ensure!(!spec.name.trim().is_empty(), ONLY);
+    if !widest.is_unspecified() && !wanted.ip().is_loopback() {
+        wanted.set_ip(widest);
+    }
+    *address = wanted.to_string();
+    spec.name = spec.name.trim().to_owned();
+    Ok(spec)
 }
 
 fn standard_input(query: &str) -> Result<Entry> {
@@ -244,7 +297,10 @@ pub fn parse(arguments: &[String]) -> Result<Vec<Spec>> {
             name: PLAYLIST_NAME.to_owned(),
             kind: Kind::Playlist(playlist),
             format: SampleFormat::default(),
-            threshold: 0.0,
+            silence: Silence {
+                threshold: 0.0,
+                length: IDLE,
+            },
         };
         specs.insert(place, spec);
     }
@@ -298,6 +354,32 @@ mod tests {
         assert!(
             matches!(&specs[4].kind, Kind::Process(own) if own.arguments == ["-c", "a $b", "x;y"])
         );
+    }
+
+    #[test]
+    fn a_controller_can_only_have_it_listen_where_the_controller_itself_is_heard() {
+        let place =
+            |uri: &str, widest: &str| added(uri, widest.parse().unwrap()).map(|own| own.kind);
+        for (uri, widest, address) in [
+            ("tcp://0.0.0.0:5000?name=a", "127.0.0.1", "127.0.0.1:5000"),
+            ("tcp://[::]:5000?name=a", "192.0.2.1", "192.0.2.1:5000"),
+            ("tcp://127.0.0.1:5000?name=a", "0.0.0.0", "127.0.0.1:5000"),
+            ("tcp://0.0.0.0:5000?name=a", "0.0.0.0", "0.0.0.0:5000"),
+        ] {
+            assert_eq!(place(uri, widest).unwrap(), Kind::Listen(address.into()));
+        }
+        for uri in [
+            "process:///sh?name=a",
+            "pipe:///tmp/a?name=a",
+            "/etc/passwd",
+            "http://127.0.0.1:5000?name=a",
+            "tcp://127.0.0.1:5000?name=a&mode=client",
+            "tcp://localhost:5000?name=a",
+            "tcp://127.0.0.1:22?name=a",
+            "tcp://127.0.0.1:5000",
+        ] {
+            assert!(place(uri, "0.0.0.0").is_err(), "{uri}");
+        }
     }
 
     #[test]

@@ -36,11 +36,19 @@ fn read(
     sockopt::set_tcp_keepidle(connection, KEEP_ALIVE)?;
     sockopt::set_tcp_keepintvl(connection, KEEP_ALIVE / 5)?;
     let mut reader = Reader::new(format);
-    while match is_readable(connection, IDLE) {
-        true => reader.read(connection, inlet)? && !(reader.silence > SILENT && gives_way()),
-        false => !gives_way(),
-    } {}
+    while !inlet.is_interrupted()
+        && match is_readable(connection, IDLE) {
+            true => reader.read(connection, inlet)? && !(reader.silence > SILENT && gives_way()),
+            false => !gives_way(),
+        }
+    {}
     Ok(())
+}
+
+/// Frees the port at once, and ends the wait of [`serve`].
+pub fn stop_listening(listener: &TcpListener) {
+    // It fails only if it has stopped already.
+    let _ = rustix::net::shutdown(listener, rustix::net::Shutdown::Read);
 }
 
 pub fn serve(listener: &TcpListener, format: SampleFormat, inlet: &Inlet) {

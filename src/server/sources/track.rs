@@ -5,23 +5,44 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
-use super::deck::{Block, Supply};
+use super::deck::{Block, Label, Supply};
 use super::inlet::Inlet;
 use super::outcome::{Failure, Outcome, PATIENCE};
 use super::station::Signs;
 use super::{decoded, padding};
+use crate::elements::common::element::{clock_time, span};
+use crate::server::control::{self, Jump};
 use crate::system::monotonic;
 use crate::system::pipeline::{self, Running, make};
-use crate::timing::LocalTime;
+use crate::timing::{LocalTime, Span};
 
 const LOOK: gst::ClockTime = gst::ClockTime::SECOND;
 
+/// How often the decoder is asked for the duration, and by how much that must change to be told again.
+const DURATION_LOOK: Span = Span::from_secs(5);
+const DURATION_SLACK: Span = Span::SECOND;
+const MAX_TAG: usize = 300;
+/// The message with which the streaming thread asks for the seek, or for the end.
+const CALL: &str = "call";
+
+/// What is to be played.
+#[derive(Clone)]
+pub struct Order {
+    /// What it is called until its tags say more.
+    pub name: String,
+    pub from: Jump,
+    /// Not in an entry of a list on the web, which has no number of its own.
+    pub may_seek: bool,
+}
+
 struct Progress {
     supply: Supply,
-    /// What it is called until its tags say more.
-    name: String,
+    order: Order,
     tags: gst::TagList,
-    told: Option<String>,
+    told: Option<control::Track>,
+    /// Of the next block, and of that before which the duration is next asked for.
+    position: Span,
+    next_look: Span,
     last_audio: Option<LocalTime>,
     signs: Signs,
     /// Whether it is from a server that has sent no byte of it yet.
@@ -29,73 +50,109 @@ struct Progress {
 }
 
 impl Progress {
-    fn title(&self) -> String {
+    fn track(&self, input: &gst::Pad) -> control::Track {
         let text = |tag: &str| {
-            self.tags
-                .generic(tag)?
-                .get::<String>()
-                .ok()
-                .filter(|own| !own.trim().is_empty())
+            let text = self.tags.generic(tag)?.get::<String>().ok()?;
+            let text = String::from_iter(text.trim().chars().take(MAX_TAG));
+            (!text.is_empty()).then(|| text.replace(char::is_control, " "))
         };
-        let title = match (text("artist"), text("title")) {
-            (Some(artist), Some(title)) => format!("{artist} - {title}"),
-            (_, title) => title.or(text("organization")).unwrap_or(self.name.clone()),
-        };
-        title.replace(char::is_control, " ")
+        let is_finite = !self.signs.is_station && self.supply != Supply::Writer;
+        let duration = input.peer_query_duration().map(span).filter(|_| is_finite);
+        let old = self.told.as_ref().and_then(|own| own.duration);
+        let is_as_told =
+            |old: &Span| duration.is_some_and(|new| (new - *old).abs() < DURATION_SLACK);
+        let mut seeking = gst::query::Seeking::new(gst::Format::Time);
+        let title = text("title");
+        control::Track {
+            number: self.order.from.track,
+            place: self.order.name.replace(char::is_control, " "),
+            artist: text("artist").filter(|_| title.is_some()),
+            title: title.or(text("organization")),
+            album: text("album"),
+            duration: old.filter(is_as_told).or(duration),
+            can_seek: is_finite
+                && self.order.may_seek
+                && input.peer_query(&mut seeking)
+                && seeking.result().0,
+        }
     }
 
-    fn label(&mut self, block: &mut Block, has_news: bool) {
+    fn label(&mut self, block: &mut Block, has_news: bool, input: &gst::Pad) {
         self.signs.note_audio(block.seconds(), monotonic::now());
         block.supply = match self.signs.is_station {
             true => Supply::Station,
             false => self.supply,
         };
-        if has_news || self.told.is_none() {
-            let title = Some(self.title());
-            block.title = title.clone().filter(|_| self.told != title);
-            self.told = title;
+        if !block.samples.is_empty() && (has_news || self.position >= self.next_look) {
+            self.next_look = self.position + DURATION_LOOK;
+            let track = self.track(input);
+            if self.told.replace(track.clone()).as_ref() != Some(&track) {
+                let position = self.position;
+                block.label = Some(Box::new(Label { track, position }));
+            }
         }
+        self.position += Span::from_seconds(block.seconds());
     }
 }
 
 struct Track {
     pipeline: gst::Pipeline,
+    /// Where the decoded audio goes.
+    input: gst::Pad,
     progress: Arc<Mutex<Progress>>,
     inlet: Arc<Inlet>,
+}
+
+fn call(bus: &gst::Bus) {
+    // It fails only while the pipeline stops.
+    let _ = bus.post(gst::message::Application::new(gst::Structure::new_empty(
+        CALL,
+    )));
 }
 
 impl Track {
     fn new(
         decoder: &gst::Element,
-        name: String,
+        order: Order,
         supply: Supply,
         inlet: &Arc<Inlet>,
     ) -> anyhow::Result<Self> {
         let progress = Arc::new(Mutex::new(Progress {
             supply,
-            name,
+            order,
             tags: gst::TagList::new(),
             told: None,
+            position: Span::ZERO,
+            next_look: Span::ZERO,
             last_audio: None,
             signs: Signs::default(),
             is_empty: false,
         }));
         let pipeline = gst::Pipeline::new();
+        let bus = pipeline.bus().expect("a pipeline has a bus");
         let (own_progress, own_inlet) = (progress.clone(), inlet.clone());
+        let own_input: Arc<gst::glib::WeakRef<gst::Pad>> = Arc::default();
+        let later_input = own_input.clone();
         let mut known_tags = gst::TagList::new();
         let deliver = move |mut block: Block| {
             let mut progress = own_progress.lock().unwrap();
             let has_news = std::mem::replace(&mut known_tags, progress.tags.clone()).as_ptr()
                 != progress.tags.as_ptr();
-            progress.label(&mut block, has_news);
+            if let Some(input) = own_input.upgrade() {
+                progress.label(&mut block, has_news, &input);
+            }
             drop(progress);
             own_inlet.deliver(block);
             own_progress.lock().unwrap().last_audio = Some(monotonic::now());
+            if own_inlet.is_interrupted() {
+                call(&bus);
+            }
         };
         let input = pipeline::pad(
             &decoded::add(&pipeline, &decoded::caps().build(), deliver)?,
             "sink",
         );
+        later_input.set(Some(&input));
         let tagged = progress.clone();
         input.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, probed| {
             if let Some(gst::EventView::Tag(event)) = probed.event().map(|own| own.view()) {
@@ -107,25 +164,61 @@ impl Track {
         decoder.set_property("caps", gst::Caps::new_empty_simple("audio/x-raw"));
         decoder.set_property("expose-all-streams", false);
         // Of several audio streams, the first gets the link.
+        let linked = input.clone();
         decoder.connect_pad_added(move |_, pad| {
-            let _ = pad.link(&input);
+            let _ = pad.link(&linked);
         });
         pipeline.connect_deep_element_added(|_, _, element| padding::trim_in(element));
         pipeline.add(decoder)?;
         Ok(Self {
             pipeline,
+            input,
             progress,
             inlet: inlet.clone(),
         })
     }
 
-    fn wait_for_end(&self) -> Option<Failure> {
-        use gst::MessageType::{Element, Eos, Error};
+    /// A decoder can seek only once it has audio, so the first of that is held back.
+    fn hold_for_seek(&self) -> Option<gst::PadProbeId> {
+        let bus = self.pipeline.bus()?;
+        (self.progress.lock().unwrap().order.from.position > Span::ZERO).then_some(())?;
+        let held = gst::PadProbeType::BLOCK | gst::PadProbeType::BUFFER;
+        self.input.add_probe(held, move |_, _| {
+            call(&bus);
+            gst::PadProbeReturn::Ok
+        })
+    }
+
+    fn seek(&self, hold: gst::PadProbeId) {
+        let position = self.progress.lock().unwrap().order.from.position;
+        let seek = gst::event::Seek::new(
+            1.0,
+            gst::SeekFlags::FLUSH | gst::SeekFlags::ACCURATE,
+            gst::SeekType::Set,
+            clock_time(position),
+            gst::SeekType::None,
+            gst::ClockTime::ZERO,
+        );
+        if self.input.push_event(seek) {
+            self.progress.lock().unwrap().position = position;
+        }
+        self.input.remove_probe(hold);
+    }
+
+    fn wait_for_end(&self, mut hold: Option<gst::PadProbeId>) -> Option<Failure> {
+        use gst::MessageType::{Application, Element, Eos, Error};
 
         let bus = self.pipeline.bus().expect("a pipeline has a bus");
         let started = monotonic::now();
         loop {
-            let message = bus.timed_pop_filtered(LOOK, &[Element, Eos, Error]);
+            let message = bus.timed_pop_filtered(LOOK, &[Application, Element, Eos, Error]);
+            if self.inlet.is_interrupted() {
+                return None;
+            }
+            let is_call = message.as_ref().is_some_and(|own| own.has_name(CALL));
+            hold.take_if(|_| is_call)
+                .into_iter()
+                .for_each(|hold| self.seek(hold));
             let is_held_up = self.inlet.is_held_up();
             let mut progress = self.progress.lock().unwrap();
             match message.as_ref().map(|message| message.view()) {
@@ -159,11 +252,13 @@ impl Track {
     }
 
     fn play(self) -> Outcome {
+        let hold = self.hold_for_seek();
         let running = Running::start(&self.pipeline);
-        let failure = self.wait_for_end();
+        let failure = self.wait_for_end(hold);
         drop(running);
         let progress = self.progress.lock().unwrap();
-        let has_played = progress.told.is_some();
+        // A seek to the very end leaves nothing to play.
+        let has_played = progress.position > Span::ZERO;
         let has_broken_off = has_played && failure.is_some() && progress.signs.lacks_length;
         let nothing = || match progress.is_empty {
             true => Failure::of_hang_up(),
@@ -182,11 +277,11 @@ fn outcome(track: anyhow::Result<Track>) -> Outcome {
     track.map_or_else(|why| Failure::lasting(why).into(), Track::play)
 }
 
-pub fn play_uri(uri: &str, name: String, supply: Supply, inlet: &Arc<Inlet>) -> Outcome {
+pub fn play_uri(uri: &str, order: Order, supply: Supply, inlet: &Arc<Inlet>) -> Outcome {
     let track = || {
         let decoder = make("uridecodebin")?;
         decoder.set_property("uri", uri);
-        let track = Track::new(&decoder, name, supply, inlet)?;
+        let track = Track::new(&decoder, order, supply, inlet)?;
         let progress = track.progress.clone();
         decoder.connect("source-setup", false, move |values| {
             let output = values[1].get::<gst::Element>().ok()?.static_pad("src")?;
@@ -222,7 +317,7 @@ pub fn recognise(head: &[u8]) -> Option<gst::Caps> {
 pub fn play_pipe(
     head: Vec<u8>,
     mut rest: impl Read + Send + 'static,
-    name: String,
+    order: Order,
     inlet: &Arc<Inlet>,
 ) -> Outcome {
     const BITE: usize = 4096;
@@ -250,7 +345,7 @@ pub fn play_pipe(
     };
     let track = || {
         let decoder = make("decodebin")?;
-        let track = Track::new(&decoder, name, Supply::Writer, inlet)?;
+        let track = Track::new(&decoder, order, Supply::Writer, inlet)?;
         track
             .pipeline
             .connect_deep_element_added(move |_, _, element| {
