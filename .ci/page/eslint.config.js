@@ -1,0 +1,13 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+const markup = ["innerHTML", "outerHTML", "insertAdjacentHTML"].map((property) => ({
+  property,
+  message: "Names and tags must stay text.",
+}));
+
+export default [
+  js.configs.recommended,
+  { languageOptions: { globals: globals.browser }, rules: { "no-restricted-properties": ["error", ...markup] } },
+  { files: ["**/capture.js"], languageOptions: { globals: globals.audioWorklet } },
+];
