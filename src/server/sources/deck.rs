@@ -335,9 +335,12 @@ impl Deck {
         }
         if let Some(block) = self.parting.take() {
             let mut piece = self.convert(block, due, rate, now);
+            let converter = self.run.take().and_then(|run| run.converter);
+            piece
+                .samples
+                .extend(converter.into_iter().flat_map(|(own, ..)| own.finish()));
             let length = piece.frames();
             fade(piece.samples.chunks_mut(CHANNELS).rev(), length);
-            self.run = None;
             return Turn::Play(piece);
         }
         if let Some(block) = self.blocks.take(self.budget.burst()) {
