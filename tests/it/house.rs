@@ -7,10 +7,12 @@ use std::collections::BTreeSet;
 use gstaudiosync::calibration::listening::{Doubt, Findings};
 use gstaudiosync::calibration::walk::{Placed, Placing};
 use gstaudiosync::group::coordinator::{Event, Saving, Settings};
-use gstaudiosync::group::music::Flow;
+use gstaudiosync::group::music::{Codec, Flow, Offer};
 use gstaudiosync::group::records::Records;
+use gstaudiosync::group::seats::{Seat, Seats};
+use gstaudiosync::group::sound::Sound;
 use gstaudiosync::group::wish::{DelayByHand, Wish};
-use gstaudiosync::timing::Span;
+use gstaudiosync::timing::{GroupTime, Span};
 
 use crate::support::island::{Island, Lighthouse, current_group, range, settings};
 
@@ -590,4 +592,63 @@ fn a_calibration_is_refused_during_a_walk() {
     assert!(roster.problem.unwrap().contains("a walk is running"));
     island.run(10.0);
     assert_eq!(island.rounds(), 1);
+}
+
+fn seat(island: &mut Island, gains: [f32; 3]) {
+    let offer = Offer {
+        session: 1,
+        codec: Codec::Lossless,
+        rate: 48_000,
+        zero: GroupTime::default(),
+        patience: 600,
+    };
+    let seat = |(number, gain): (usize, f32)| {
+        let flow = Flow {
+            is_sending: true,
+            packets: 0,
+        };
+        let sound = Sound {
+            gain,
+            channel: None,
+        };
+        (format!("n{number}"), Seat { offer, flow, sound })
+    };
+    let seats = Seats(gains.into_iter().enumerate().map(seat).collect());
+    island
+        .coordinator
+        .as_mut()
+        .unwrap()
+        .seat(seats, GroupTime::default());
+    island.run(1.0);
+}
+
+#[test]
+fn a_speaker_that_is_turned_down_beside_a_loud_one_stops_listening() {
+    let mut island = three();
+    let listens = |island: &Island| {
+        [0, 1, 2].map(|n| island.nodes[n].keeper.orders().unwrap().brief.is_some())
+    };
+    for (gains, expected) in [
+        ([0.01; 3], [true; 3]),
+        ([0.01, 1.0, 1.0], [false, true, true]),
+        ([0.0; 3], [false; 3]),
+    ] {
+        seat(&mut island, gains);
+        assert_eq!(listens(&island), expected);
+    }
+}
+
+#[test]
+fn a_muted_speaker_does_not_blink_unasked() {
+    let mut island = three();
+    seat(&mut island, [1.0, 1.0, 0.0]);
+    grow(&mut island, 0, 0.2);
+    report(
+        &mut island,
+        0,
+        0.0,
+        Some(Doubt::Own(Span::from_millis(200))),
+    );
+    assert_eq!(disturbed(&mut island, 40)[0], [0, 1]);
+    assert_together(&island, &[0, 1, 2]);
 }
