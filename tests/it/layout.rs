@@ -95,7 +95,13 @@ fn imports_point_down_and_the_lower_half_does_no_io() {
             .iter()
             .map(|layer| format!("crate::{layer}"))
             .collect();
-        if own >= FIRST_WITHOUT_IO {
+        let is_model = module.starts_with(&["server", "control"].map(String::from));
+        if is_model {
+            let above = LAYERS[..FIRST_WITHOUT_IO].iter();
+            forbidden.extend(above.map(|layer| format!("crate::{layer}")));
+            forbidden.extend(["super::super", "tokio"].map(String::from));
+        }
+        if own >= FIRST_WITHOUT_IO || is_model {
             forbidden.extend(
                 [
                     "gst::",
@@ -141,4 +147,41 @@ fn no_two_modules_import_each_other() {
         .iter()
         .filter(|(from, to)| arrows.contains(&(to.clone(), from.clone())));
     assert_eq!(Vec::from_iter(mutual), Vec::<&(String, String)>::new());
+}
+
+#[test]
+#[cfg(feature = "cli")]
+fn the_plugin_carries_none_of_the_web_server() {
+    let plugin = std::env::current_exe()
+        .unwrap()
+        .with_file_name("libgstaudiosync.so");
+    let found_in = |file: &Path| {
+        // The debugging information names even what the linker has left out.
+        let stripped = tempfile::NamedTempFile::new().unwrap();
+        let mut strip = std::process::Command::new("strip");
+        assert!(
+            strip
+                .arg(file)
+                .arg("-o")
+                .arg(stripped.path())
+                .status()
+                .unwrap()
+                .success()
+        );
+        let text = String::from_utf8_lossy(&std::fs::read(stripped.path()).unwrap()).into_owned();
+        [
+            "/axum-",
+            "/hyper-",
+            "/rustls-",
+            "/tokio-",
+            "/mdns-sd-",
+            "<!doctype html>",
+        ]
+        .map(|own| text.contains(own))
+    };
+    assert_eq!(
+        found_in(Path::new(env!("CARGO_BIN_EXE_audiosync"))),
+        [true; 6]
+    );
+    assert_eq!(found_in(&plugin), [false; 6]);
 }

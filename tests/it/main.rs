@@ -3,6 +3,10 @@
 mod any_programme;
 mod any_recording;
 #[cfg(feature = "cli")]
+mod cli_config;
+#[cfg(feature = "cli")]
+mod cli_control;
+#[cfg(feature = "cli")]
 mod cli_files;
 #[cfg(feature = "cli")]
 mod cli_measure;
@@ -12,6 +16,10 @@ mod cli_plot;
 mod cli_sources;
 #[cfg(feature = "cli")]
 mod cli_stream;
+#[cfg(feature = "cli")]
+mod control_api;
+#[cfg(feature = "cli")]
+mod control_model;
 #[cfg(feature = "cli")]
 mod deck;
 mod detection;
@@ -28,7 +36,11 @@ mod lighthousesync_player;
 mod listening;
 mod misleading;
 mod music;
+#[cfg(feature = "cli")]
+mod namespaces;
 mod node;
+#[cfg(feature = "cli")]
+mod page;
 #[cfg(all(feature = "cli", feature = "pipewire"))]
 mod pipewire;
 mod playout;

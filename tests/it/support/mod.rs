@@ -1,5 +1,9 @@
 //! What several test files share.
 
+#[cfg(feature = "cli")]
+pub mod browser;
+#[cfg(feature = "cli")]
+pub mod home;
 pub mod island;
 pub mod log;
 pub mod music;
@@ -67,10 +71,14 @@ pub fn run(pipeline: &gst::Pipeline) -> Result<(), String> {
 }
 
 /// Polls until `condition` holds.
+#[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = std::time::Instant::now();
     while !condition() {
-        assert!(start.elapsed() < PATIENCE.into(), "never happened: {what}");
+        assert!(
+            start.elapsed().as_secs() < PATIENCE.seconds(),
+            "never happened: {what}"
+        );
         std::thread::sleep(std::time::Duration::from_millis(5));
     }
 }
