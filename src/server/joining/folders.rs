@@ -53,10 +53,14 @@ pub fn user_key() -> Option<PathBuf> {
 /// The key of the house that has been joined: the one that systemd hands over, or the user's.
 pub fn joined_key() -> Option<PathBuf> {
     let handed = from_environment("CREDENTIALS_DIRECTORY").map(|own| own.join("key"));
+    // The unit hands over a short word if no house has been joined.
+    let is_key = |path: &PathBuf| {
+        path.metadata()
+            .is_ok_and(|own| own.len() >= key_file::SHORTEST as u64)
+    };
     handed
-        .into_iter()
-        .chain(user_key())
-        .find(|own| own.exists())
+        .filter(is_key)
+        .or_else(|| user_key().filter(|own| own.exists()))
 }
 
 /// Returns where the key of another house has gone, if one was there.
