@@ -8,6 +8,7 @@ mod accuracy;
 mod calibration;
 mod cards;
 mod clock;
+mod control;
 mod house;
 mod listening;
 mod network;
@@ -19,7 +20,7 @@ mod streaming;
 mod support;
 mod tapes;
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 10] = [
     ("accuracy", accuracy::run),
     ("reading", speed::reading),
     ("plot", speed::plot),
@@ -28,6 +29,7 @@ const PARTS: [(&str, fn()); 9] = [
     ("listening", listening::run),
     ("clock", clock::run),
     ("streaming", streaming::run),
+    ("control", control::run),
     ("soak", soak::run),
 ];
 

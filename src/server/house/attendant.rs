@@ -4,7 +4,10 @@ use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
 use std::time::SystemTime;
 
+use once_cell::sync::Lazy;
+
 use super::running::House;
+use crate::elements::common::element::debug_category;
 use crate::group::coordinator;
 use crate::group::music::Subscription;
 use crate::node::events::Event;
@@ -13,6 +16,9 @@ use crate::server::control::health::Health;
 use crate::server::sources::News;
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span};
+
+static CAT: Lazy<gst::DebugCategory> =
+    Lazy::new(|| debug_category("lighthouseserve", "The server of a house"));
 
 const REVIEW: Span = Span::from_secs(2);
 
@@ -138,6 +144,7 @@ impl Attendant {
     }
 
     fn follow(&mut self, event: coordinator::Event) {
+        gst::debug!(CAT, "{event:?}");
         match &event {
             coordinator::Event::Joined { name, address, .. } => {
                 self.learn(self.arrival(name, address.ip()))
