@@ -49,6 +49,17 @@ fn at(seconds: f64) -> LocalTime {
 }
 
 fn playing(model: &mut Model, source: &str, number: usize, has_sound: bool) -> Vec<Event> {
+    let jumps = model.source(source).unwrap().progress.jumps;
+    report(model, source, number, has_sound, jumps)
+}
+
+fn report(
+    model: &mut Model,
+    source: &str,
+    number: usize,
+    has_sound: bool,
+    jumps: u64,
+) -> Vec<Event> {
     let track = Track {
         number,
         duration: Some(Span::from_secs(100)),
@@ -59,6 +70,7 @@ fn playing(model: &mut Model, source: &str, number: usize, has_sound: bool) -> V
         has_sound,
         track: Some(track),
         heard_at: Some(at(0.0)),
+        jumps,
         ..Progress::default()
     };
     model.learn(Fact::Progress {
@@ -295,4 +307,14 @@ fn trouble_is_a_sentence_and_the_worst_comes_first() {
     says(&entry, "did not reach it");
     entry.lacks_output = true;
     says(&entry, "unplugged");
+}
+
+#[test]
+fn a_report_from_before_a_jump_does_not_undo_it() {
+    let mut model = model();
+    playing(&mut model, "playlist", 0, true);
+    press(&mut model, Transport::Next, 1.0).unwrap();
+    report(&mut model, "playlist", 0, false, 0);
+    assert!(!model.sources[1].progress.has_sound);
+    assert_eq!(press(&mut model, Transport::Next, 1.1), Ok(Some((2, 0.0))));
 }

@@ -252,7 +252,7 @@ impl Model {
             }
             Fact::Progress { source, progress } => {
                 let set = |own: &mut Source| {
-                    own.progress = progress;
+                    own.progress.update(progress);
                     Ok(None)
                 };
                 events = self.change_sources(&source, set)?.events;

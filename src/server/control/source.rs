@@ -45,6 +45,27 @@ pub struct Progress {
     pub position: Span,
     /// When that position is heard, while it moves.
     pub heard_at: Option<LocalTime>,
+    /// How many jumps it comes after.
+    pub jumps: u64,
+}
+
+impl Progress {
+    /// The title stays that of the last track until the new one has told its own.
+    pub fn jump(&mut self, to: Jump, jumps: u64) {
+        self.track.get_or_insert_default().number = to.track;
+        self.position = to.position;
+        self.heard_at = None;
+        self.has_ended = false;
+        self.jumps = jumps;
+    }
+
+    /// A report that a jump has overtaken no longer says where the source is.
+    pub fn update(&mut self, report: Self) {
+        match report.jumps < self.jumps {
+            true => self.has_sound = report.has_sound,
+            false => *self = report,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -219,12 +240,8 @@ impl Source {
             Transport::SeekBy(_) | Transport::SeekTo(_) => {}
         }
         self.kind = Kind::List(list);
-        if let Some(Jump { track, position }) = jump {
-            let progress = &mut self.progress;
-            progress.track.get_or_insert_default().number = track;
-            progress.position = position;
-            progress.heard_at = None;
-            progress.has_ended = false;
+        if let Some(jump) = jump {
+            self.progress.jump(jump, self.progress.jumps + 1);
         }
         Ok(Cue {
             is_paused: list.is_paused,

@@ -131,6 +131,11 @@ impl Deck {
         self.has_ended = true;
     }
 
+    /// Unless all has been played.
+    pub fn take_back_end(&mut self) {
+        self.has_ended &= self.first_arrival.is_none();
+    }
+
     pub fn set_paused(&mut self, is_paused: bool) {
         if is_paused && !self.is_paused {
             self.part();
@@ -141,6 +146,7 @@ impl Deck {
     /// Drops all that it holds. What is delivered next begins at `position` of its track.
     pub fn clear(&mut self, position: Span) {
         self.part();
+        self.parting.iter_mut().for_each(|own| own.label = None);
         self.blocks = Blocks::default();
         self.first_arrival = None;
         self.has_ended = false;

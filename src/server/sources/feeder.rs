@@ -61,7 +61,10 @@ impl Feeder {
     }
 
     pub fn run(mut self) {
-        while let Some(step) = self.inlet.next() {
+        while let Some((step, (jumps, last))) = self.inlet.next() {
+            if jumps != self.progress.jumps {
+                self.progress.jump(last, jumps);
+            }
             match step {
                 Step::Play(piece) => self.play(piece),
                 Step::Rest | Step::End => {

@@ -34,6 +34,8 @@ struct State {
     is_held_up: bool,
     /// Until the source's thread has taken it, what that delivers is dropped.
     jump: Option<Jump>,
+    /// How many there have been, and the last.
+    jumps: (u64, Jump),
     repeats: bool,
     is_closed: bool,
     /// Whether the feeder knows that nothing plays, and that it has ended.
@@ -68,6 +70,7 @@ impl Inlet {
                 is_awaited: true,
                 is_held_up: false,
                 jump: None,
+                jumps: (0, Jump::default()),
                 repeats: false,
                 is_closed: false,
                 has_told_rest: true,
@@ -131,11 +134,15 @@ impl Inlet {
 
     pub fn cue(&self, cue: Cue) {
         self.interrupt(|state| {
-            state.repeats = cue.repeats;
+            // The source's thread is some seconds ahead, and may have seen the end already.
+            if !std::mem::replace(&mut state.repeats, cue.repeats) && cue.repeats {
+                state.deck.take_back_end();
+            }
             state.deck.set_paused(cue.is_paused);
             if let Some(jump) = cue.jump {
                 state.deck.clear(jump.position);
                 state.jump = Some(jump);
+                state.jumps = (state.jumps.0 + 1, jump);
                 state.has_told_end = false;
             }
         });
@@ -149,17 +156,16 @@ impl Inlet {
         self.state().repeats
     }
 
-    /// Nothing more is delivered. Returns when there is a jump after all.
+    /// Nothing more is delivered. Returns when there is more to play after all.
     pub fn end(&self) {
         let mut state = self.state();
         if state.jump.is_none() {
             state.deck.end();
             self.delivered.notify_all();
         }
-        drop(
-            self.drained
-                .wait_while(state, |state| !state.is_interrupted()),
-        );
+        drop(self.drained.wait_while(state, |state| {
+            state.deck.has_ended() && !state.is_interrupted()
+        }));
     }
 
     /// Waits until there is room for more, which paces a source that has no clock.
@@ -201,8 +207,9 @@ impl Inlet {
         waited.unwrap().0.deck.first_rate()
     }
 
-    /// Waits until the next piece is due. `None` once it is closed.
-    pub fn next(&self) -> Option<Step> {
+    /// Waits until the next piece is due. `None` once it is closed. With the step come the number of
+    /// jumps before it, and the last of those.
+    pub fn next(&self) -> Option<(Step, (u64, Jump))> {
         let mut state = self.state();
         while !state.is_closed {
             let turn = state.deck.turn(self.now());
@@ -214,15 +221,15 @@ impl Inlet {
             state = match turn {
                 Turn::Play(piece) => {
                     state.has_told_rest = false;
-                    return Some(Step::Play(piece));
+                    return Some((Step::Play(piece), state.jumps));
                 }
                 _ if !state.deck.is_running()
                     && !std::mem::replace(&mut state.has_told_rest, true) =>
                 {
-                    return Some(Step::Rest);
+                    return Some((Step::Rest, state.jumps));
                 }
                 Turn::End if !std::mem::replace(&mut state.has_told_end, true) => {
-                    return Some(Step::End);
+                    return Some((Step::End, state.jumps));
                 }
                 Turn::End | Turn::Await(None) => self.delivered.wait(state).unwrap(),
                 Turn::Await(Some(until)) | Turn::Sleep(until) => {
