@@ -20,7 +20,6 @@ const PATIENCE: Span = Span::from_secs(20);
 pub trait Taker: Send + Sized + 'static {
     const MAX_MINUTES: u64;
 
-    fn new(rate: u32, channels: usize) -> Self;
     /// Interleaved.
     fn take(&mut self, samples: &[f32]);
 }
@@ -33,10 +32,10 @@ struct Reading<T> {
 }
 
 impl<T: Taker> Reading<T> {
-    fn new(caps: &gst::CapsRef) -> Result<Self, gst::FlowError> {
+    fn new(caps: &gst::CapsRef, make: &impl Fn(u32, usize) -> T) -> Result<Self, gst::FlowError> {
         let info = audio::unpositioned_info(caps).map_err(|_| gst::FlowError::NotNegotiated)?;
         Ok(Self {
-            taker: T::new(info.rate(), info.channels() as usize),
+            taker: make(info.rate(), info.channels() as usize),
             reader: audio::Reader::new(info),
             frames: 0,
             last_audio: monotonic::now(),
@@ -57,8 +56,11 @@ impl<T: Taker> Reading<T> {
     }
 }
 
-/// `None` if it holds no audio.
-pub fn read<T: Taker>(path: &Path) -> Result<Option<T>> {
+/// `make` is given the rate and the number of channels. `None` if the file holds no audio.
+pub fn read<T: Taker>(
+    path: &Path,
+    make: impl Fn(u32, usize) -> T + Send + 'static,
+) -> Result<Option<T>> {
     let reading: Arc<Mutex<Option<Reading<T>>>> = Arc::default();
     let shared = reading.clone();
     let name = files::input_name(path);
@@ -72,7 +74,7 @@ pub fn read<T: Taker>(path: &Path) -> Result<Option<T>> {
         let mut reading = shared.lock().unwrap();
         let reading = match &mut *reading {
             Some(reading) => reading,
-            none => none.insert(Reading::new(caps)?),
+            none => none.insert(Reading::new(caps, &make)?),
         };
         if !reading.take(buffer)? {
             gst::element_error!(sink, gst::LibraryError::Settings, ("{too_long}"));

@@ -16,15 +16,17 @@ struct Search {
     finders: Vec<Finder>,
 }
 
-impl Taker for Search {
-    const MAX_MINUTES: u64 = 60;
-
+impl Search {
     fn new(rate: u32, channels: usize) -> Self {
         let finders = (0..CHANNELS.min(channels))
             .map(|_| Finder::new(rate))
             .collect();
         Self { channels, finders }
     }
+}
+
+impl Taker for Search {
+    const MAX_MINUTES: u64 = 60;
 
     fn take(&mut self, samples: &[f32]) {
         for (channel, finder) in self.finders.iter_mut().enumerate() {
@@ -34,7 +36,7 @@ impl Taker for Search {
 }
 
 pub fn calls(path: &Path) -> Result<Vec<HeardCall>> {
-    let finders = clip::read(path)?.map_or_else(Vec::new, |search: Search| search.finders);
+    let finders = clip::read(path, Search::new)?.map_or_else(Vec::new, |search| search.finders);
     let calls = finders.into_iter().rev().map(Finder::finish);
     Ok(calls.max_by_key(Vec::len).unwrap_or_default())
 }

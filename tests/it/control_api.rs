@@ -415,3 +415,58 @@ fn a_controller_that_reads_nothing_holds_up_nobody_and_catches_up() {
     });
     assert!(server.to_string().contains("15999é"));
 }
+
+#[test]
+fn two_controllers_that_set_one_volume_together_both_end_on_the_servers() {
+    let home = with_two_speakers();
+    let mut both = [(); 2].map(|()| Controller::new(&home));
+    for _ in 0..40 {
+        let set = |controller: &mut Controller, percent: u8| {
+            controller.call(
+                "Client.SetVolume",
+                json!({"id": "a", "volume": {"percent": percent}}),
+            );
+            controller.told.clear();
+        };
+        let [first, second] = &mut both;
+        std::thread::scope(|scope| {
+            scope.spawn(|| set(first, 10));
+            set(second, 90);
+        });
+        for (controller, own) in both.iter_mut().zip([10, 90]) {
+            let status = controller.call("Client.GetStatus", json!({"id": "a"}));
+            let told = controller
+                .told
+                .iter()
+                .rfind(|own| own["method"] == "Client.OnVolumeChanged");
+            let known = told.map_or(json!(own), |own| own["params"]["volume"]["percent"].clone());
+            assert_eq!(known, status["client"]["config"]["volume"]["percent"]);
+        }
+    }
+}
+
+#[test]
+fn repeat_can_be_turned_on_when_the_list_has_all_been_read_and_stop_goes_to_the_start() {
+    let mut home = Home::new();
+    home.tones("a.wav", 4, [440, 440]);
+    home.serve("a.wav");
+    let mut controller = Controller::new(&home);
+    controller.call(
+        "Stream.SetProperty",
+        json!({"id": "playlist", "property": "loopStatus", "value": "playlist"}),
+    );
+    home.play("a", "", "");
+    wait_until("it starts over", || {
+        home.scratch
+            .read("serve.log")
+            .matches("Playing a.wav")
+            .count()
+            > 1
+    });
+    controller.call(
+        "Stream.Control",
+        json!({"id": "playlist", "command": "stop"}),
+    );
+    home.wait_for_tones("a", &[(440, 0.0)]);
+    assert!(home.status()["sources"][1]["position_s"].as_f64().unwrap() < 0.05);
+}

@@ -22,43 +22,27 @@ pub const MAX_RECORDING: usize = 128 << 20;
 /// Decoding takes a core and some memory, so there is one at a time.
 static DECODING: Mutex<()> = Mutex::new(());
 
+/// It is converted as it comes, since a small file can hold a great deal at a high rate.
 struct Stereo {
-    rate: u32,
     channels: usize,
+    converter: Converter,
     samples: Vec<f32>,
 }
 
 impl Taker for Stereo {
     const MAX_MINUTES: u64 = 2;
 
-    fn new(rate: u32, channels: usize) -> Self {
-        Self {
-            rate,
-            channels,
-            samples: Vec::new(),
-        }
-    }
-
     fn take(&mut self, samples: &[f32]) {
         let pair = |frame: &[f32]| match *frame {
             [left, right] => [left, right],
             _ => [frame.iter().sum::<f32>() / frame.len() as f32; CHANNELS],
         };
-        (self.samples).extend(samples.chunks(self.channels).flat_map(pair).map(sane));
-    }
-}
-
-impl Stereo {
-    fn at(self, rate: u32) -> Arc<[f32]> {
-        const BITE: usize = 4096 * CHANNELS;
-        let mut converter = Converter::new(CHANNELS, f64::from(self.rate) / f64::from(rate));
-        let mut samples = Vec::new();
-        let mut keep = |made: Vec<f64>| samples.extend(made.into_iter().map(|own| own as f32));
-        for bite in self.samples.chunks(BITE) {
-            keep(converter.convert(&Vec::from_iter(bite.iter().copied().map(f64::from))));
-        }
-        keep(converter.finish());
-        samples.into()
+        let pairs = samples.chunks(self.channels).flat_map(pair).map(sane);
+        let converted = self
+            .converter
+            .convert(&Vec::from_iter(pairs.map(f64::from)));
+        self.samples
+            .extend(converted.into_iter().map(|own| own as f32));
     }
 }
 
@@ -87,8 +71,14 @@ pub fn announcement(bytes: &[u8], rate: u32) -> Result<Arc<[f32]>> {
     file.write_all(bytes)
         .context("the server cannot write a temporary file")?;
     decode(file.path(), |path| {
-        let stereo: Stereo = clip::read(path)?.context("the file holds no audio")?;
-        Ok(stereo.at(rate))
+        let make = move |own_rate: u32, channels| Stereo {
+            channels,
+            converter: Converter::new(CHANNELS, f64::from(own_rate) / f64::from(rate)),
+            samples: Vec::new(),
+        };
+        let mut stereo = clip::read(path, make)?.context("the file holds no audio")?;
+        (stereo.samples).extend(stereo.converter.finish().into_iter().map(|own| own as f32));
+        Ok(stereo.samples.into())
     })
 }
 

@@ -28,7 +28,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use self::conversation::Lines;
+use self::conversation::{Lines, WORKERS};
 use self::door::Pass;
 use self::guard::Guard;
 use self::routes::Visitor;
@@ -45,7 +45,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// A controller that is silent for this long is taken for one that only listens.
 const SPEAKS_WITHIN: Duration = Duration::from_millis(500);
 const MAX_HEAD: usize = 64 << 10;
-const WORKERS: usize = 4;
 
 pub struct Settings {
     /// Without one, the usual port is taken, or any if that is not free.
