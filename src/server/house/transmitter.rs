@@ -62,7 +62,7 @@ impl Transmitter {
         let gone = Vec::from_iter(state.streams.extract_if(.., is_gone));
         state.first.clone_from(&layout.zones[0].id);
         for zone in &layout.zones {
-            if !state.streams.contains_key(&zone.id) {
+            if state.streams.get(&zone.id).is_none_or(|own| own.has_failed) {
                 let stream = ZoneStream::new(&self.format, key_file::random_id()?);
                 self.sender.open(stream.offer)?;
                 state.streams.insert(zone.id.clone(), stream);
@@ -184,9 +184,9 @@ impl Transmitter {
                     stream.flow = flow;
                     self.publish(state);
                 }
-                (Err(why), _) => {
+                (Err(why), Some(stream)) => {
+                    stream.has_failed = true;
                     state.failure = Some(why.to_string());
-                    state.streams.remove(&zone);
                     self.sender.close(session);
                 }
                 _ => {}

@@ -46,6 +46,8 @@ pub struct ZoneStream {
     pub broadcast: Broadcast,
     /// Whether its bursts are left out, since there is nothing to send.
     pub is_dozing: bool,
+    /// It then stays until it is replaced, so that its speakers keep their seats.
+    pub has_failed: bool,
     splice: Splice,
 }
 
@@ -60,6 +62,7 @@ impl ZoneStream {
             announcements: Announcements::new(format.rate),
             broadcast,
             is_dozing: true,
+            has_failed: false,
             splice: Splice::new(format.rate),
         }
     }
