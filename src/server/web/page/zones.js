@@ -69,7 +69,8 @@ function makeLevel() {
 
 /** @type {(house: House, zone: Zone) => Level[]} */
 function levels(house, zone) {
-  const each = zone.speakers.map((speaker) => ({
+  const sorted = [...zone.speakers].sort((a, b) => a.name.localeCompare(b.name));
+  const each = sorted.map((speaker) => ({
     id: speaker.id,
     name: speaker.name,
     tag: [speaker.channel === "stereo" ? "" : speaker.channel, speaker.is_connected ? "" : "not connected"].filter(Boolean).join(", "),
