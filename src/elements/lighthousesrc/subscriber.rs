@@ -170,7 +170,7 @@ impl Subscriber {
             output: self.speaker.output.clone(),
             zero: offer.zero,
             longest_wait: orders.live_latency + MAX_DELAY,
-            fades_in: orders.flow.is_some_and(|flow| flow.is_sending),
+            fades_in: orders.flow.is_some(),
             first_time: OnceLock::new(),
         });
         let server = stream::address_beside(node.address)?;
@@ -250,7 +250,7 @@ struct Ring {
     output: Arc<Output>,
     zero: GroupTime,
     longest_wait: Span,
-    /// Whether it joins in the middle of a sound, which would click.
+    /// It may join in the middle of a sound. A shared stream begins each with silence, so none is harmed.
     fades_in: bool,
     first_time: OnceLock<i64>,
 }

@@ -352,7 +352,8 @@ impl Deck {
         if let Some(block) = self.blocks.take(self.budget.burst()) {
             let mut piece = self.convert(block, due, rate, now);
             if std::mem::take(&mut self.fades_in) {
-                fade(piece.samples.chunks_mut(CHANNELS), FADE.frames(rate));
+                let length = FADE.frames(rate).min(piece.frames());
+                fade(piece.samples.chunks_mut(CHANNELS), length);
             }
             return Turn::Play(piece);
         }

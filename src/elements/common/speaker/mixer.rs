@@ -109,7 +109,7 @@ impl Mixer {
 
     /// Whether it would make only silence, and the next music need not wait for a fade.
     pub fn is_quiet(&self) -> bool {
-        self.is_drained() && self.blinker.is_at_rest()
+        self.is_drained() && !self.player.is_sounding() && self.blinker.is_at_rest()
     }
 
     pub fn late_frames(&self) -> u64 {
@@ -173,5 +173,45 @@ impl Mixer {
                 return;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::elements::common::speaker::volume::Volume;
+    use crate::playout::{Chunk, Stamp};
+
+    #[test]
+    fn after_a_flush_it_is_quiet_only_once_the_music_has_faded() {
+        let mut mixer = Mixer::new(gst_audio::AUDIO_FORMAT_F32, 48_000, 2, Sizes::default());
+        let chunk = Chunk {
+            samples: vec![0.5; 96_000],
+            rate: 48_000.0,
+            stamp: Some(Stamp { pts: 0, time: 0 }),
+            discont: true,
+            baked: Baked::default(),
+        };
+        mixer.writer.accept(chunk, None);
+        let render = |mixer: &mut Mixer, millis: i64| {
+            let zero = GroupTime::default();
+            let moment = Moment {
+                time: zero + Span::from_millis(millis),
+                speed: 1.0,
+                uncertainty: Default::default(),
+                is_exact: true,
+            };
+            mixer.render(
+                Some(moment),
+                Some(zero),
+                None,
+                Volume::default().shaping(None),
+            )
+        };
+        render(&mut mixer, 0);
+        mixer.flush();
+        assert!(!mixer.is_quiet());
+        let fading = render(&mut mixer, 20);
+        assert!(fading[0] > 0.49 && fading.ends_with(&[0.0]) && mixer.is_quiet());
     }
 }
