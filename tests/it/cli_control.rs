@@ -1,5 +1,7 @@
 //! The subcommands that run the house, judged by what leaves the speakers.
 
+use std::io::{Read, Write};
+
 use gstaudiosync::device::sim::tape::Tape;
 use gstaudiosync::system::monotonic;
 
@@ -204,4 +206,47 @@ fn quiet_speakers_calibrate_and_their_music_stays_quiet_meanwhile() {
         .as_f64()
         .unwrap();
     assert!((correction - 123.0).abs() < 0.1, "{correction}");
+}
+
+#[test]
+fn previous_goes_back_over_a_broken_track() {
+    let mut home = Home::new();
+    home.tones("a.wav", 60, [440, 440]);
+    home.tones("c.wav", 60, [880, 880]);
+    std::fs::write(home.scratch.path("b.mp3"), "no music").unwrap();
+    home.serve("a.wav b.mp3 c.wav");
+    home.play("a", "", "");
+    home.wait_for_line("Playing a.wav");
+    home.succeed("next");
+    home.wait_for_line("Playing c.wav");
+    for command in ["pause", "seek 0", "previous"] {
+        home.succeed(command);
+    }
+    wait_until("it is back", || {
+        home.scratch
+            .read("serve.log")
+            .matches("Playing a.wav")
+            .count()
+            == 2
+    });
+}
+
+#[test]
+fn a_seek_is_refused_in_a_url_that_cannot_be_read_from_the_middle() {
+    let mut home = Home::new();
+    home.tones("a.flac", 60, [440, 440]);
+    let music = std::fs::read(home.scratch.path("a.flac")).unwrap();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/a.flac", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for mut connection in listener.incoming().flatten() {
+            let head = format!("HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", music.len());
+            let asked = connection.read(&mut [0; 4096]);
+            let _ = asked.and_then(|_| connection.write_all(&[head.as_bytes(), &music].concat()));
+        }
+    });
+    home.serve(&url);
+    home.play("a", "", "");
+    home.wait_for_tones("a", &[(440, 0.5)]);
+    home.fail("seek 30", "cannot seek in this track");
 }

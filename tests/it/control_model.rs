@@ -89,9 +89,11 @@ fn press(
         action,
     };
     match model.apply(command, at(seconds))?.effect {
-        Some(Effect::Cue(cue)) => Ok(cue
-            .jump
-            .map(|Jump { track, position }| (track, position.seconds()))),
+        Some(Effect::Cue(cue)) => Ok(cue.jump.map(
+            |Jump {
+                 track, position, ..
+             }| (track, position.seconds()),
+        )),
         other => panic!("{other:?}"),
     }
 }

@@ -119,6 +119,8 @@ pub enum Transport {
 pub struct Jump {
     pub track: usize,
     pub position: Span,
+    /// Whether a track that cannot be played gives way to the one before it.
+    pub is_backwards: bool,
 }
 
 /// What the list is to do from now on.
@@ -149,6 +151,7 @@ impl Source {
         match self.list() {
             Some(_) if self.progress.has_ended => Playback::Stopped,
             Some(list) if list.is_paused => Playback::Paused,
+            Some(_) if self.progress.track.is_none() => Playback::Stopped,
             None if !self.progress.has_sound => Playback::Stopped,
             _ => Playback::Playing,
         }
@@ -189,6 +192,7 @@ impl Source {
         let start_of = |track| Jump {
             track,
             position: Span::ZERO,
+            is_backwards: action == Transport::Previous,
         };
         let number = self.number();
         let seek = |position: Span| {
@@ -199,6 +203,7 @@ impl Source {
                 _ => Ok(Jump {
                     track: number,
                     position: position.max(Span::ZERO),
+                    is_backwards: false,
                 }),
             }
         };
@@ -235,7 +240,7 @@ impl Source {
         match action {
             Transport::Play | Transport::Next | Transport::Previous => list.is_paused = false,
             Transport::Pause | Transport::Stop => list.is_paused = true,
-            Transport::Toggle => list.is_paused = self.playback() == Playback::Playing,
+            Transport::Toggle => list.is_paused = !list.is_paused && !self.progress.has_ended,
             Transport::Repeat(repeats) => list.repeats = repeats,
             Transport::SeekBy(_) | Transport::SeekTo(_) => {}
         }

@@ -95,7 +95,9 @@ fn source(model: &Model, source: &control::Source) -> Source {
         is_automatic: source.kind == Kind::Automatic,
         heard: heard.name.clone(),
         playback: playback_name(heard.playback()).to_owned(),
-        title: track.map(|own| own.shown_title().to_owned()),
+        title: track
+            .map(|own| own.shown_title().to_owned())
+            .filter(|own| !own.is_empty()),
         artist: track.and_then(|own| own.artist.clone()),
         album: track.and_then(|own| own.album.clone()),
         position_s: heard.position(monotonic::now()).seconds(),

@@ -1,5 +1,6 @@
 //! Plays entries one after the other, and decides what to do about one that fails.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
@@ -30,11 +31,13 @@ struct Verdict {
     has_played: bool,
     has_hope: bool,
     is_station: bool,
+    is_given_up: bool,
 }
 
 pub struct Playlist {
     inlet: Arc<Inlet>,
-    /// The entries that were given up.
+    /// The entries that were given up, and how many they are.
+    given_up: BTreeSet<usize>,
     failures: Arc<AtomicUsize>,
     /// The entry that is played, and where it is to start.
     from: Jump,
@@ -73,6 +76,7 @@ impl Playlist {
     pub fn run(entries: &[Entry], inlet: Arc<Inlet>, failures: Arc<AtomicUsize>) {
         let mut playlist = Self {
             inlet,
+            given_up: BTreeSet::new(),
             failures,
             from: Jump::default(),
         };
@@ -100,8 +104,19 @@ impl Playlist {
                 let is_alone = others.iter().filter(|&&own| own).nth(1).is_none();
                 let verdict = self.play(entry, is_alone, 0);
                 has_played |= verdict.has_played;
+                self.given_up.extend(verdict.is_given_up.then_some(number));
+                self.failures.store(self.given_up.len(), Ordering::Relaxed);
                 is_worth_another[number] = (verdict.has_played || verdict.has_hope)
                     && !matches!(entry, Entry::StandardInput(_));
+                if self.from.is_backwards
+                    && verdict.is_given_up
+                    && !verdict.has_played
+                    && number > 0
+                {
+                    self.from.track -= 1;
+                    is_worth_another[number - 1] = true;
+                    continue;
+                }
             }
             self.from = Jump {
                 track: number + 1,
@@ -212,7 +227,7 @@ impl Playlist {
             ));
             if !verdict.has_hope || (!is_alone && retry.failures >= ATTEMPTS) {
                 self.inlet.complain(format!("cannot play {entry}: {cause}"));
-                (self.failures).fetch_add(usize::from(depth == 0), Ordering::Relaxed);
+                verdict.is_given_up = true;
                 // A disk or a share may come back.
                 verdict.has_hope |= matches!(entry, Entry::Fifo(_))
                     || matches!(entry, Entry::File(path) if !path.exists());

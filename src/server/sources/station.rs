@@ -15,6 +15,8 @@ pub struct Signs {
     /// Whether a web server has answered without saying how long it is.
     pub lacks_length: bool,
     pub is_station: bool,
+    /// Whether it says that it can send from the middle. GStreamer supposes so of any.
+    pub takes_ranges: bool,
     /// Whether it had more than there was room for, so that its pace is ours.
     pub was_held_up: bool,
     first_audio: Option<LocalTime>,
@@ -31,6 +33,8 @@ impl Signs {
         let length = value("content-length").and_then(|(_, own)| own.get::<&str>().ok());
         let length = length.and_then(|own| own.trim().parse::<u64>().ok());
         let says_so = value("icy-").or(value("ice-")).is_some();
+        let ranges = value("accept-ranges").and_then(|(_, own)| own.get::<&str>().ok());
+        self.takes_ranges |= ranges.is_some_and(|own| own.trim().eq_ignore_ascii_case("bytes"));
         self.lacks_length = length.is_none();
         self.is_station |= says_so && length.is_none_or(|own| own >= ENDLESS);
     }

@@ -72,6 +72,7 @@ impl Progress {
             duration: old.filter(is_as_told).or(duration),
             can_seek: is_finite
                 && self.order.may_seek
+                && (self.supply != Supply::Network || self.signs.takes_ranges)
                 && input.peer_query(&mut seeking)
                 && seeking.result().0,
         }
@@ -230,6 +231,7 @@ impl Track {
                     let headers = own.structure().map(|own| own.get("response-headers"));
                     if let Some(Ok::<gst::Structure, _>(headers)) = headers {
                         progress.signs.note_headers(&headers);
+                        progress.next_look = Span::ZERO;
                     }
                 }
                 _ => {}

@@ -18,6 +18,7 @@ impl Scratch {
         let mut command = Command::new(env!("CARGO_BIN_EXE_audiosync"));
         command
             .current_dir(self.0.path())
+            .env("no_proxy", "127.0.0.1")
             .env("XDG_CONFIG_HOME", self.path("config"))
             .env("XDG_STATE_HOME", self.path("state"))
             .args(arguments.split_whitespace());
