@@ -16,7 +16,12 @@ pub enum Channel {
 }
 
 impl Channel {
-    pub const ALL: [Self; 4] = [Self::Stereo, Self::Left, Self::Right, Self::Mono];
+    /// Unlike the protocol, this knows no unknown ones.
+    pub fn named(name: &str) -> Option<Self> {
+        let all = [Self::Stereo, Self::Left, Self::Right, Self::Mono];
+        all.into_iter()
+            .find(|own| own.name().eq_ignore_ascii_case(name.trim()))
+    }
 
     pub fn name(self) -> &'static str {
         match self {

@@ -62,6 +62,7 @@ fn a_mistake_is_named_with_its_line() {
             "line 1: neither serve nor play has a flag \"volume\"",
         ),
         ("[serve]\ncodec = 'mp3'", "line 2: invalid value 'mp3'"),
+        ("[serve]\nlatency = 500", "line 2: --latency must be from"),
         ("port = 70000", "line 1: invalid value '70000'"),
         (
             "[serve]\nrepeat = 'no'",
@@ -121,5 +122,26 @@ fn a_damaged_house_file_is_kept_and_the_music_plays() {
         store::read(&home.scratch.path("kept/house.json"))
             .unwrap()
             .is_some()
+    );
+}
+
+#[test]
+fn a_channel_that_was_edited_by_hand_is_read_or_refused() {
+    let scratch = Scratch::new();
+    let read = |word: &str| {
+        write(
+            &scratch,
+            "house.json",
+            include_str!("../data/house-v1.json").replace("mono", word),
+        );
+        store::read(&scratch.path("house.json"))
+            .map(|own| own.unwrap().speakers["kitchen"].played_channel().name())
+    };
+    assert_eq!(read(" Mono").unwrap(), "mono");
+    assert!(
+        read("centre")
+            .unwrap_err()
+            .to_string()
+            .contains("is no channel at line 8")
     );
 }

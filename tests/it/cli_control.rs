@@ -48,6 +48,10 @@ fn volume_mute_channel_and_name_take_effect_and_outlive_both_ends() {
         "it was louder at first"
     );
 
+    assert!(
+        home.succeed("delay Küche 1ms")
+            .contains("a includes 1.000000 ms")
+    );
     home.fail("volume c 5", "no speaker or zone is called \"c\"");
     home.fail("volume a 101", "from 0 to 100");
     home.fail("forget küche", "'a' is connected");

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 use gstaudiosync::server::joining::folders;
 use gstaudiosync::system::text;
 use toml::Spanned;
@@ -25,6 +25,9 @@ pub struct Args {
     config: Option<PathBuf>,
 }
 
+/// Finds what is wrong with a command line that clap has taken.
+pub type Check = fn(&ArgMatches) -> Result<()>;
+
 /// One key of the file, as it would be typed for one subcommand.
 struct Setting {
     subcommand: &'static str,
@@ -38,6 +41,7 @@ struct File<'a> {
     path: &'a Path,
     text: &'a str,
     program: &'a Command,
+    check: Check,
 }
 
 impl File<'_> {
@@ -100,7 +104,9 @@ impl File<'_> {
             return Ok(vec![text]);
         };
         match (self.program.clone()).try_get_matches_from(["audiosync", subcommand, &word]) {
-            Ok(_) => Ok(vec![word]),
+            Ok(matches) => (self.check)(&matches)
+                .map(|()| vec![word])
+                .map_err(|why| self.mistake(value.span(), why)),
             Err(why) => {
                 let why = why.to_string();
                 let lines =
@@ -165,7 +171,7 @@ impl File<'_> {
     }
 }
 
-fn read(path: &Path, program: &Command) -> Result<Vec<Setting>> {
+fn read(path: &Path, program: &Command, check: Check) -> Result<Vec<Setting>> {
     let bytes = text::read_limited(path, LIMIT)
         .with_context(|| format!("cannot read {}", path.display()))?;
     // An old Mac ends its lines with CR alone.
@@ -176,6 +182,7 @@ fn read(path: &Path, program: &Command) -> Result<Vec<Setting>> {
         path,
         text,
         program,
+        check,
     };
     let table = DeTable::parse(text)
         .map_err(|why| file.mistake(why.span().unwrap_or_default(), why.message()))?;
@@ -186,7 +193,11 @@ fn read(path: &Path, program: &Command) -> Result<Vec<Setting>> {
 }
 
 /// The command line, with what the file adds to it.
-pub fn complete(mut program: Command, mut words: Vec<OsString>) -> Result<Vec<OsString>> {
+pub fn complete(
+    mut program: Command,
+    mut words: Vec<OsString>,
+    check: Check,
+) -> Result<Vec<OsString>> {
     program.build();
     let matches = program.clone().get_matches_from(&words);
     let Some((subcommand, given)) = matches.subcommand() else {
@@ -207,7 +218,7 @@ pub fn complete(mut program: Command, mut words: Vec<OsString>) -> Result<Vec<Os
         return Ok(words);
     };
     let mut taken = Vec::new();
-    for setting in read(&path, &program)? {
+    for setting in read(&path, &program, check)? {
         let applies = match SECTIONS.contains(&subcommand) {
             true => setting.subcommand == subcommand,
             false => !setting.is_in_section && FOR_ALL.contains(&setting.id.as_str()),

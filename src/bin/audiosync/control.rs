@@ -42,7 +42,7 @@ fn level(text: &str) -> Result<Level> {
 pub enum Command {
     /// Set or show the volume of a speaker or a zone
     ///
-    /// A zone's volume is that of its loudest speaker, and the others keep their proportion to it.
+    /// A zone's volume is that of its loudest speaker, and the others are scaled along with it.
     Volume {
         #[command(flatten)]
         target: Named,

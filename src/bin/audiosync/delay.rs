@@ -5,7 +5,7 @@ use gstaudiosync::calibration::limits::is_valid_name;
 use gstaudiosync::group::wish::{DelayByHand, MAX_BY_HAND, Wish};
 use gstaudiosync::timing::Span;
 
-use crate::{group, status, units};
+use crate::{group, house, status, units};
 
 /// Set by hand how much later a speaker plays
 ///
@@ -23,19 +23,30 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let name = args.name.clone();
     let delay = Span::from_nanos(args.time);
-    ensure!(
-        is_valid_name(&name),
-        "no speaker can be called {name:?}; 'audiosync status' lists them"
-    );
     ensure!(
         delay.abs() <= MAX_BY_HAND,
         "the delay must be within {MAX_BY_HAND:.0} either way"
+    );
+    let mut enquiry = args.server.enquiry()?;
+    let roster = enquiry.roster(None)?;
+    // A firewall may let only UDP through, and then the id must do.
+    let view = group::client(&enquiry, &roster).and_then(|client| house::view(&client).ok());
+    let known = view
+        .as_ref()
+        .map(|view| house::find_speaker(view, &args.name));
+    let name = known
+        .transpose()?
+        .flatten()
+        .map_or(&args.name, |own| &own.id)
+        .clone();
+    ensure!(
+        is_valid_name(&name),
+        "no speaker can be called {name:?}; 'audiosync status' lists them"
     );
     let wish = Wish {
         delay: Some(DelayByHand { name, delay }),
         ..Wish::default()
     };
-    crate::print(status::table(&args.server.enquiry()?.ask(&wish)?)?)
+    crate::print(status::table(&enquiry.ask(&wish)?)?)
 }

@@ -50,7 +50,7 @@ fn required<T>(found: Option<T>, kind: &str, wanted: &str) -> Result<T> {
     })
 }
 
-fn find_speaker<'a>(view: &'a View, name: &str) -> Result<Option<&'a Speaker>> {
+pub fn find_speaker<'a>(view: &'a View, name: &str) -> Result<Option<&'a Speaker>> {
     find(view.speakers(), |own| [&own.id, &own.name], name)
 }
 

@@ -26,7 +26,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 /// Make several devices play the same sound at the same instant, and measure how well they do.
 #[derive(Parser)]
@@ -114,8 +114,15 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+fn check(matches: &clap::ArgMatches) -> anyhow::Result<()> {
+    match Command::from_arg_matches(matches)? {
+        Command::Serve(args) => args.check(),
+        _ => Ok(()),
+    }
+}
+
 fn main() -> ExitCode {
-    let words = config::complete(Command::command(), std::env::args_os().collect());
+    let words = config::complete(Command::command(), std::env::args_os().collect(), check);
     words
         .and_then(|words| run(Command::parse_from(words)))
         .unwrap_or_else(|error| {

@@ -113,11 +113,7 @@ pub struct Args {
 }
 
 impl Args {
-    fn check(&self) -> Result<()> {
-        ensure!(
-            !self.sources.is_empty() || self.control().is_some(),
-            "name something to play, as in 'audiosync serve ~/Music'; --help lists the kinds of source"
-        );
+    pub fn check(&self) -> Result<()> {
         ensure!(
             (0.0..=1.0).contains(&self.blink_level),
             "--blink-level must be from 0 to 1"
@@ -259,6 +255,10 @@ fn serve(
     to_print: &mpsc::Receiver<Report>,
 ) -> Result<()> {
     args.check()?;
+    ensure!(
+        !args.sources.is_empty() || args.control().is_some(),
+        "name something to play, as in 'audiosync serve ~/Music'; --help lists the kinds of source"
+    );
     let specs = spec::parse(&args.sources)?;
     let address = socket::find(&args.address, args.access.port.unwrap_or(DEFAULT_PORT))?;
     let state = args.state(address.port())?;

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::group::sound::Channel;
 use crate::timing::Span;
@@ -15,6 +16,7 @@ pub struct Speaker {
     pub volume: u8,
     pub is_muted: bool,
     /// It holds in place of the speaker's own, until that is changed.
+    #[serde(deserialize_with = "known_channel")]
     pub channel: Option<Channel>,
     pub own_channel: Channel,
     /// Seconds since 1970, as it last came or went.
@@ -25,6 +27,13 @@ pub struct Speaker {
     /// How much later it plays. The group's records keep that.
     #[serde(skip)]
     pub trim: Span,
+}
+
+fn known_channel<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Channel>, D::Error> {
+    let known = |name: String| {
+        Channel::named(&name).ok_or_else(|| D::Error::custom(format!("{name:?} is no channel")))
+    };
+    Option::deserialize(from)?.map(known).transpose()
 }
 
 /// The cube, so that equal steps sound about equally large. 50 is −18 dB.

@@ -105,7 +105,7 @@ impl Call<'_> {
             }),
             "SetChannel" => {
                 let name: String = params.get("channel")?;
-                let channel = Channel::ALL.into_iter().find(|own| own.name() == name);
+                let channel = Channel::named(&name);
                 let unknown =
                     || Failure::Params("'channel' is stereo, left, right or mono".to_owned());
                 Some(Command::SetChannel {
