@@ -3,7 +3,7 @@
 use gstaudiosync::device::sim::room::Microphone;
 use gstaudiosync::system::monotonic;
 
-use crate::support::browser::{Browser, PAGE_DOWN};
+use crate::support::browser::{Browser, END, HOME, PAGE_DOWN};
 use crate::support::home::Home;
 
 fn open(home: &Home, scheme: &str, flags: &[&str]) -> Browser {
@@ -28,10 +28,18 @@ fn a_volume_and_a_move_are_heard_and_show_in_another_page() {
     home.wait_for_tones("a", &[(440, 0.0625)]);
     other.wait_until("$('[aria-label=\"Volume of a\"]').value == 50");
 
+    let whole = "[aria-label='Volume of all of House']";
+    page.type_into(whole, HOME);
+    home.wait_for_tones("b", &[(440, 0.0)]);
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    page.type_into(whole, END);
+    home.wait_for_tones("b", &[(440, 0.5)]);
+
     page.click("[aria-label='Settings of b']");
     page.type_into("#speaker-dialog [name=title]", "<b>&amp;");
     page.click("#speaker-dialog option[value='']");
     page.click("#speaker-dialog [type=submit]");
+    page.wait_until("document.activeElement == $('.zone:nth-child(2) .more')");
     other.click(".zone:nth-child(2) option[value='<i>hum']");
     home.wait_for_tones("b", &[(440, 0.0), (300, 0.5)]);
     home.wait_for_tones("a", &[(440, 0.0625), (300, 0.0)]);

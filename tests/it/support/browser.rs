@@ -9,6 +9,8 @@ use super::{Child, wait_until};
 
 /// WebDriver's codes for keys.
 pub const PAGE_DOWN: &str = "\u{e00f}";
+pub const END: &str = "\u{e010}";
+pub const HOME: &str = "\u{e011}";
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
 
 pub struct Browser {

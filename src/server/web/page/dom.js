@@ -46,7 +46,11 @@ export const enable = (button, isEnabled) => button.setAttribute("aria-disabled"
 
 /** @param {unknown} why */
 export function sentence(why) {
-  const text = why instanceof Error ? why.message : String(why);
+  // The server's advice is worded for a terminal.
+  const text = (why instanceof Error ? why.message : String(why))
+    .replace("run 'audiosync calibrate --walk'", "take a walk with the phone")
+    .replace("while 'audiosync calibrate --walk' runs", "during a walk")
+    .replace("; 'audiosync status' lists them", "");
   return text.charAt(0).toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
 }
 

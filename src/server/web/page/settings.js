@@ -37,11 +37,21 @@ function open(dialog, name, changes) {
   part(dialog, "[name=cancel]").focus();
 }
 
+/**
+ * A speaker that has moved has a new button.
+ * @param {string} id
+ */
+export function focusSpeaker(id) {
+  const button = document.querySelector(`[data-speaker="${CSS.escape(id)}"]`);
+  if (button instanceof HTMLElement) button.focus();
+}
+
 /** @type {(house: House, zone: Zone, speaker: Speaker) => void} */
 export function editSpeaker(house, zone, speaker) {
   const { id } = speaker;
   showZoneChoices([...house.zones, ...(zone.speakers.length > 1 ? [{ id: NEW_ZONE, name: "A zone of its own" }] : [])]);
   zoneSelect.value = zone.id;
+  speakerDialog.onclose = () => focusSpeaker(id);
   find(speakerDialog, `[name=channel][value=${speaker.channel}]`, HTMLInputElement).checked = true;
   find(speakerDialog, "[name=delay]", HTMLInputElement).valueAsNumber = speaker.delay_ms;
   const forget = part(speakerDialog, "[name=forget]");

@@ -3,7 +3,7 @@
 /** @import {House, Source, Speaker, Zone} from "./api.js" */
 import { call, callAll } from "./api.js";
 import { complain, copyOf, enable, find, list, onPress, options, part, setIcon, slider, write } from "./dom.js";
-import { editSpeaker, editZone } from "./settings.js";
+import { editSpeaker, editZone, focusSpeaker } from "./settings.js";
 
 /**
  * One slider: a speaker's, or that of a whole zone.
@@ -19,11 +19,10 @@ function clock(seconds) {
 /** @type {(speakers: Speaker[]) => number} */
 const loudest = (speakers) => Math.max(...speakers.map((own) => own.volume));
 
-/** @type {(speakers: Speaker[], volume: number) => Promise<unknown>} */
-function scale(speakers, volume) {
+/** @type {(speakers: Speaker[], volume: number) => [string, number][]} */
+function scaled(speakers, volume) {
   const top = loudest(speakers);
-  const percent = (/** @type {Speaker} */ own) => Math.round(top ? (own.volume * volume) / top : volume);
-  return callAll(speakers.map((own) => ["Client.SetVolume", { id: own.id, volume: { percent: percent(own) } }]));
+  return speakers.map((own) => [own.id, Math.round(top ? (own.volume * volume) / top : volume)]);
 }
 
 function makeLevel() {
@@ -32,11 +31,11 @@ function makeLevel() {
   const mute = part(element, ".mute");
   /** @type {Level} */
   let level;
-  /** As they were before this move, so that their proportions survive a trip to zero. @type {Speaker[]} */
+  /** As they were last set one by one, so that their proportions survive rounding and a trip to zero. @type {Speaker[]} */
   let speakers = [];
   const setVolume = slider(input, {
     event: "input",
-    send: (volume) => scale(speakers, volume),
+    send: (volume) => callAll(scaled(speakers, volume).map(([id, percent]) => ["Client.SetVolume", { id, volume: { percent } }])),
     paint: (volume) => write(part(element, ".percent"), String(volume)),
   });
   onPress(mute, () => {
@@ -52,7 +51,9 @@ function makeLevel() {
     const own = speaker ? [speaker] : zone.speakers;
     const isMuted = (speaker ?? zone).is_muted;
     const called = speaker ? speaker.name : `all of ${zone.name}`;
-    if (setVolume(loudest(own))) speakers = own;
+    const isOwnDoing = String(scaled(speakers, loudest(own))) === String(own.map((each) => [each.id, each.volume]));
+    if (setVolume(loudest(own)) && !isOwnDoing) speakers = own;
+    part(element, ".more").dataset.speaker = level.id;
     write(part(element, ".name"), level.name);
     write(part(element, ".tag"), level.tag);
     write(part(element, ".trouble"), level.trouble);
@@ -170,5 +171,7 @@ const showAll = list(part(document, "#zones"), makeZone);
 
 /** @param {House} house */
 export function showZones(house) {
+  const focused = document.activeElement?.getAttribute("data-speaker");
   showAll(house.zones.map((zone) => ({ id: zone.id, house, zone })));
+  if (focused && document.activeElement === document.body) focusSpeaker(focused);
 }
