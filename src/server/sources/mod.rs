@@ -16,6 +16,7 @@ mod decoded;
 mod entries;
 mod feeder;
 mod inlet;
+mod label;
 mod outcome;
 mod padding;
 mod pipe;

@@ -10,10 +10,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::deck::Supply;
 use super::entries::{self, Entry};
 use super::inlet::Inlet;
+use super::label::Order;
 use super::outcome::{Failure, Outcome};
 use super::raw::{Reader, SampleFormat, is_readable};
 use super::remote_list;
-use super::track::{self, Order};
+use super::track;
 use crate::server::control::Jump;
 use crate::system::retry::Retry;
 

@@ -5,96 +5,21 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
-use super::deck::{Block, Label, Supply};
+use super::deck::{Block, Supply};
 use super::inlet::Inlet;
+use super::label::{Order, Progress};
 use super::outcome::{Failure, Outcome, PATIENCE};
 use super::station::Signs;
 use super::{decoded, padding};
-use crate::elements::common::element::{clock_time, span};
-use crate::server::control::{self, Jump};
+use crate::elements::common::element::clock_time;
 use crate::system::monotonic;
 use crate::system::pipeline::{self, Running, make};
-use crate::timing::{LocalTime, Span};
+use crate::timing::Span;
 
 const LOOK: gst::ClockTime = gst::ClockTime::SECOND;
 
-/// How often the decoder is asked for the duration, and by how much that must change to be told again.
-const DURATION_LOOK: Span = Span::from_secs(5);
-const DURATION_SLACK: Span = Span::SECOND;
-const MAX_TAG: usize = 300;
 /// The message with which the streaming thread asks for the seek, or for the end.
 const CALL: &str = "call";
-
-/// What is to be played.
-#[derive(Clone)]
-pub struct Order {
-    /// What it is called until its tags say more.
-    pub name: String,
-    pub from: Jump,
-    /// Not in an entry of a list on the web, which has no number of its own.
-    pub may_seek: bool,
-}
-
-struct Progress {
-    supply: Supply,
-    order: Order,
-    tags: gst::TagList,
-    told: Option<control::Track>,
-    /// Of the next block, and of that before which the duration is next asked for.
-    position: Span,
-    next_look: Span,
-    last_audio: Option<LocalTime>,
-    signs: Signs,
-    /// Whether it is from a server that has sent no byte of it yet.
-    is_empty: bool,
-}
-
-impl Progress {
-    fn track(&self, input: &gst::Pad) -> control::Track {
-        let text = |tag: &str| {
-            let text = self.tags.generic(tag)?.get::<String>().ok()?;
-            let text = String::from_iter(text.trim().chars().take(MAX_TAG));
-            (!text.is_empty()).then(|| text.replace(char::is_control, " "))
-        };
-        let is_finite = !self.signs.is_station && self.supply != Supply::Writer;
-        let duration = input.peer_query_duration().map(span).filter(|_| is_finite);
-        let old = self.told.as_ref().and_then(|own| own.duration);
-        let is_as_told =
-            |old: &Span| duration.is_some_and(|new| (new - *old).abs() < DURATION_SLACK);
-        let mut seeking = gst::query::Seeking::new(gst::Format::Time);
-        let title = text("title");
-        control::Track {
-            number: self.order.from.track,
-            place: self.order.name.replace(char::is_control, " "),
-            artist: text("artist").filter(|_| title.is_some()),
-            title: title.or(text("organization")),
-            album: text("album"),
-            duration: old.filter(is_as_told).or(duration),
-            can_seek: is_finite
-                && self.order.may_seek
-                && (self.supply != Supply::Network || self.signs.takes_ranges)
-                && input.peer_query(&mut seeking)
-                && seeking.result().0,
-        }
-    }
-
-    fn label(&mut self, block: &mut Block, has_news: bool, input: &gst::Pad) {
-        self.signs.note_audio(block.seconds(), monotonic::now());
-        block.supply = match self.signs.is_station {
-            true => Supply::Station,
-            false => self.supply,
-        };
-        if !block.samples.is_empty() && (has_news || self.position >= self.next_look) {
-            self.next_look = self.position + DURATION_LOOK;
-            let track = self.track(input);
-            if self.told.replace(track.clone()).as_ref() != Some(&track) {
-                let position = self.position;
-                block.label = Some(Box::new(Label { track, position }));
-            }
-        }
-        self.position += Span::from_seconds(block.seconds());
-    }
-}
 
 struct Track {
     pipeline: gst::Pipeline,
