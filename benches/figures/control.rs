@@ -38,6 +38,7 @@ pub fn run() {
     home.tones("a.wav", 10, [HERTZ, 0]);
     home.serve("a.wav --repeat --group-size 0");
     home.play("a", "ppm=80,", "");
+    home.play("b", "", "");
     home.wait_for_tones("a", &[(HERTZ, 0.5)]);
     let mut controller = Controller::new(&home);
     let mut random = Random::new(1);
@@ -58,7 +59,7 @@ pub fn run() {
             "delay",
             "Client.SetLatency",
             "latency",
-            [json!(-20), json!(0)],
+            [json!(-20), json!(-5)],
         ),
     ];
     for (name, method, field, values) in changes {
