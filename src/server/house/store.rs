@@ -25,7 +25,7 @@ struct Header {
     version: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 struct Saved {
     version: u32,
     #[serde(flatten)]
@@ -43,7 +43,8 @@ pub fn read(path: &Path) -> Result<Option<Layout>> {
         version == VERSION,
         "it has version {version}, and this release reads version {VERSION}"
     );
-    let Saved { layout, .. } = serde_json::from_str(&json)?;
+    // Read through `Saved`, every mistake would be said to be in the last line.
+    let layout: Layout = serde_json::from_str(&json)?;
     ensure!(
         layout.is_sane(),
         "a name, a volume or a zone in it is impossible"
