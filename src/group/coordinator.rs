@@ -25,7 +25,7 @@ use crate::timing::{GroupTime, Span};
 
 /// A round trip that has changed by more than this, and by more than half, is by another path.
 const PATH_SLACK: Span = Span::from_millis(2);
-/// For this long after a change of seats, the speakers' requests are answered at once.
+/// For this long after a change of seats or of a delay, the speakers' requests are answered at once.
 const HASTE: Span = Span::from_millis(500);
 
 /// How soon the records should be on the disk.
@@ -44,6 +44,7 @@ pub struct Coordinator {
     pub command_port: Option<u16>,
     seats: Seats,
     hurries_until: GroupTime,
+    trims: u8,
     key: Key,
     id: u64,
 
@@ -87,6 +88,7 @@ impl Coordinator {
             command_port: None,
             seats: Seats::default(),
             hurries_until: GroupTime::default(),
+            trims: 0,
             unsaved: None,
             walk_until: None,
             complaints: Vec::new(),
@@ -429,6 +431,7 @@ impl Coordinator {
             offer: seat.map(|own| own.offer).or(self.offer),
             flow: seat.map(|own| own.flow).or(self.flow),
             sound: seat.map(|own| own.sound),
+            trims: self.trims,
             listens_over_music: job.is_some_and(|job| job.listens_over_music(member.id)),
             standing: self.records.standing(name),
             brief: doubts::brief(name, &self.members, &self.records)
@@ -502,6 +505,10 @@ impl Coordinator {
         self.make_room();
         if self.records != before {
             self.mark_unsaved(Saving::Now);
+            if wish.delay.is_some() {
+                self.trims = self.trims.wrapping_add(1);
+                self.hurries_until = now + HASTE;
+            }
         }
         granted
     }

@@ -46,7 +46,7 @@ pub enum Event {
     Unreachable,
     Refused(Refusal),
     Corrected(Correction),
-    /// Its volume or its channel has changed.
+    /// Its volume, its channel or a delay set by hand has changed.
     Adjusted,
 }
 
@@ -416,7 +416,10 @@ impl Keeper {
             self.pacing.stir(now);
             self.events.push(Event::Stirred);
         }
-        if self.orders.as_ref().and_then(|old| old.sound) != orders.sound {
+        let old = self.orders.as_ref();
+        if old.and_then(|old| old.sound) != orders.sound
+            || old.is_some_and(|old| old.trims != orders.trims)
+        {
             self.events.push(Event::Adjusted);
         }
         self.orders = Some(orders);

@@ -169,6 +169,9 @@ pub struct Orders {
     pub walk: Option<Walk>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sound: Option<Sound>,
+    /// Counts the delays that were set by hand in the group, and wraps round.
+    #[serde(default)]
+    pub trims: u8,
 }
 
 /// A speaker's part in a walk.

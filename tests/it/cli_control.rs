@@ -96,6 +96,25 @@ fn zones_play_their_own_sources_and_a_speaker_moves_in_step() {
 }
 
 #[test]
+fn delays_of_any_size_and_in_quick_succession_keep_the_timing() {
+    let mut home = Home::new();
+    home.ticks("ticks.wav");
+    home.serve("ticks.wav --repeat --group-size 0");
+    home.play("a", "ppm=80,", "");
+    home.play("b", "ppm=-80,", "");
+    home.wait_until_apart(["a", "b"], 0);
+    for series in [&[1][..], &[1830], &[-1210], &[40, -300, 900, 3, 17], &[0]] {
+        for millis in series {
+            home.succeed(&format!("delay b {millis}ms"));
+        }
+        home.wait_until_apart(["a", "b"], 1000 * series[series.len() - 1]);
+    }
+    for log in ["a.log", "b.log"].map(|name| home.scratch.read(name)) {
+        assert!(!log.contains("late"), "{log}");
+    }
+}
+
+#[test]
 fn the_buttons_work_on_files_of_each_kind() {
     for kind in ["flac", "mp3", "opus"] {
         let mut home = Home::new();

@@ -1,4 +1,4 @@
-//! How a group's speaker has `syncaudiosink` apply its volume and its channel.
+//! How a group's speaker has `syncaudiosink` apply its volume, its channel and a delay set by hand.
 //!
 //! The speaker makes its output some 400 ms ahead, but the sink can still change what leaves its ring.
 //! So a query hands the settings over, and an event marks any audio that has them already.
@@ -6,8 +6,10 @@
 use gst::prelude::*;
 
 use crate::playout::{Baked, Gains};
+use crate::timing::Span;
 
 const QUERY: &str = "audiosync-sound";
+const SHIFT_QUERY: &str = "audiosync-shift";
 const EVENT: &str = "audiosync-applied";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +49,27 @@ fn end_of_line(source: &gst::Pad) -> Option<gst::Pad> {
     }
 }
 
+/// Returns whether there is a sink after `source` that has answered.
+fn ask_sink(source: &gst::Pad, query: &mut gst::QueryRef) -> bool {
+    let is_sink = |pad: &gst::Pad| {
+        pad.parent()
+            .is_some_and(|own| own.is::<gst_base::BaseSink>())
+    };
+    let sink = end_of_line(source).filter(is_sink);
+    sink.is_some_and(|pad| pad.query(query))
+}
+
+/// Returns whether the sink after `source` now plays everything `shift` after its timestamp.
+pub fn hand_over_shift(shift: Span, source: &gst::Pad) -> bool {
+    let fields = gst::Structure::builder(SHIFT_QUERY).field("shift", shift.nanos());
+    ask_sink(source, &mut gst::query::Custom::new(fields.build()))
+}
+
+pub fn shift_of(query: &gst::QueryRef) -> Option<Span> {
+    let fields = query.structure().filter(|own| own.name() == SHIFT_QUERY)?;
+    fields.get("shift").ok().map(Span::from_nanos)
+}
+
 impl GroupSound {
     pub fn gains(self, is_stereo: bool) -> Gains {
         let mut gains = Gains::default();
@@ -64,14 +87,8 @@ impl GroupSound {
             .field("left-from-right", self.crossing[0])
             .field("right-from-left", self.crossing[1]);
         let mut query = gst::query::Custom::new(fields.build());
-        let is_sink = |pad: &gst::Pad| {
-            pad.parent()
-                .is_some_and(|own| own.is::<gst_base::BaseSink>())
-        };
-        let sink = end_of_line(source).filter(is_sink);
-        let is_taken = sink.is_some_and(|pad| pad.query(&mut query));
         Applied {
-            gain: is_taken,
+            gain: ask_sink(source, &mut query),
             channel: (query.structure()).is_some_and(|own| own.get("takes-channel") == Ok(true)),
         }
     }

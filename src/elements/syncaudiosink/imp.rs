@@ -16,10 +16,11 @@ use super::render::Renderer;
 use super::supervisor::Supervisor;
 use super::{caps, head_start, raw};
 use crate::elements::common::element::{self, AUTHOR, checked, guarded};
-use crate::elements::common::group_sound::{Applied, GroupSound};
+use crate::elements::common::group_sound::{self, Applied, GroupSound};
 use crate::elements::common::input::Input;
 use crate::elements::common::{audio, base_sink};
 use crate::playout::device::FULL_RATE;
+use crate::timing::Span;
 
 pub struct SyncAudioSink {
     playback: Arc<Playback>,
@@ -343,6 +344,7 @@ impl ElementImpl for SyncAudioSink {
             self.playback.supervisor.dismiss();
             *self.renderer.input.lock().unwrap() = None;
             self.playback.state().group_sound = GroupSound::default();
+            self.playback.state().group_shift = Span::ZERO;
             head_start::take_back(&self.base());
             self.playback.reset(&self.base());
         }
@@ -399,6 +401,10 @@ impl BaseSinkImpl for SyncAudioSink {
                 state.plays_stereo()
             });
             GroupSound::answer(query, takes_channel);
+            return true;
+        }
+        if let Some(shift) = group_sound::shift_of(query) {
+            (self.playback).change(&self.base(), |state| state.group_shift = shift);
             return true;
         }
         // Lets an element upstream, such as lighthousesync, ask how the sink is doing.

@@ -286,7 +286,8 @@ impl Playback {
             .least_latency
             .filter(|_| !transport.latency_configured)
             .unwrap_or(sink.latency());
-        let offset = Span::from_nanos(sink.ts_offset()) - span(sink.render_delay());
+        let offset =
+            Span::from_nanos(sink.ts_offset()) + state.group_shift - span(sink.render_delay());
         let zero = match sync_clock(sink) {
             Some(_) => instant(sink.base_time().unwrap_or_default()) + span(latency) + offset,
             None => transport.unsynced_zero,

@@ -43,6 +43,8 @@ pub struct State {
     /// What a group's speaker upstream has handed over, and what of it the coming audio has already.
     pub group_sound: GroupSound,
     pub applied: Applied,
+    /// How much later than its timestamps that speaker wants the audio.
+    pub group_shift: Span,
     /// Absent when upstream counts in bytes.
     pub segment: Option<Segment>,
     pub transport: Transport,

@@ -15,6 +15,7 @@ mod microphone;
 mod mixer;
 mod output;
 mod position;
+mod shift;
 mod task;
 mod volume;
 
@@ -85,6 +86,8 @@ impl Speaker {
                 guarded(&element, || {
                     if matches!(event, Event::Keeper(keeper::Event::Adjusted)) {
                         own.tell_sink();
+                        own.output.follow_orders(&element, &own.member);
+                        own.output.change(|_| ());
                     }
                     react(&element, &event);
                     announcer.announce(&element, &event);
@@ -141,6 +144,7 @@ impl Speaker {
         // It may be in a handler of one of its messages, which may wait for this state change.
         self.watch.dismiss();
         self.member.leave();
+        self.output.shift.reset();
         self.microphone.stop();
     }
 

@@ -6,9 +6,13 @@ use std::sync::{Condvar, Mutex, MutexGuard};
 use gst::prelude::*;
 
 use super::downstream::Probe;
+use super::member::Member;
 use super::mixer::{Mixer, Sizes};
+use super::shift::Shift;
 use super::volume::Volume;
 use crate::elements::common::element::{self, span};
+use crate::elements::common::group_sound;
+use crate::group::messages::Orders;
 use crate::timing::Span;
 
 pub type Flow = Result<gst::FlowSuccess, gst::FlowError>;
@@ -61,6 +65,7 @@ pub struct Output {
     pub pad: gst::Pad,
     pub probe: Probe,
     pub volume: Volume,
+    pub shift: Shift,
     state: Mutex<State>,
     /// Signals any change to `state`.
     changed: Condvar,
@@ -72,6 +77,7 @@ impl Output {
             pad,
             probe: Probe::default(),
             volume: Volume::default(),
+            shift: Shift::default(),
             state: Mutex::default(),
             changed: Condvar::new(),
         }
@@ -107,6 +113,14 @@ impl Output {
             }
             state = self.changed.wait(state).unwrap();
         }
+    }
+
+    /// Returns the member's orders, and the sink's shift that belongs to them.
+    pub fn follow_orders(&self, element: &gst::Element, member: &Member) -> (Option<Orders>, Span) {
+        // A filter's music has a position and may have pictures, and both go by the timestamps.
+        let may_shift = element.element_flags().contains(gst::ElementFlags::SOURCE);
+        let hand_over = |shift| may_shift && group_sound::hand_over_shift(shift, &self.pad);
+        self.shift.follow(|| member.orders(), hand_over)
     }
 
     /// Has `event` follow the music so far.

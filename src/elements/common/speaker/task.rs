@@ -60,7 +60,7 @@ impl Cue<'_> {
 /// Says when the music's running time zero is heard, if that is known.
 pub type Conductor = Box<dyn FnMut(&gst::Element, &Cue) -> Option<GroupTime> + Send>;
 
-/// The pipeline's clock, and its time when timestamp zero is heard.
+/// The pipeline's clock, and its time when timestamp zero is heard but for the sink's shift.
 #[derive(Clone)]
 struct Timing {
     clock: gst::Clock,
@@ -186,6 +186,7 @@ impl Task {
                 self.review(element);
             }
             let now = running.as_ref().map(|(clock, _)| instant(clock.time()));
+            let shift = output.shift.total();
             let mut state = output.state();
             if let Some(flow) = state.stopped {
                 return Err(flow);
@@ -203,7 +204,7 @@ impl Task {
                 self.output.nap(state, nap);
                 continue;
             };
-            let zero = base_time + state.latency;
+            let zero = base_time + state.latency + shift;
             let due = now + state.lead.unwrap_or_default() - zero;
             let rests = state.may_rest
                 && self.timing.is_some()
@@ -230,7 +231,10 @@ impl Task {
                 state.mixer.iter_mut().for_each(Mixer::interrupt);
             }
             if due >= self.next_pts() || state.end.is_some() && is_drained(&state) {
-                self.timing = Some(Timing { clock, zero });
+                self.timing = Some(Timing {
+                    clock,
+                    zero: zero - shift,
+                });
                 return Ok(true);
             }
             self.output
@@ -303,11 +307,11 @@ impl Task {
     }
 
     fn push_period(&mut self, element: &gst::Element, plays: bool) -> Flow {
-        let orders = self.member.orders();
+        let (orders, shift) = self.output.follow_orders(element, &self.member);
         let timing = self.timing.as_ref();
         let mut moment = timing.and_then(|timing| {
             self.member
-                .moment(&timing.clock, timing.zero + self.next_pts())
+                .moment(&timing.clock, timing.zero + shift + self.next_pts())
         });
 
         let output = self.output.clone();
@@ -323,7 +327,7 @@ impl Task {
         }
         let cue = moment.map(|moment| Cue {
             moment,
-            pipeline_zero: moment.time - self.next_pts() - state.latency,
+            pipeline_zero: moment.time - self.next_pts() - shift - state.latency,
             latency: state.latency,
             length: Span::of_frames(format.period as i64, format.rate),
             lead: state.lead.unwrap_or_default(),
