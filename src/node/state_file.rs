@@ -30,7 +30,7 @@ struct Header {
     version: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 struct Saved {
     version: u32,
     #[serde(flatten)]
@@ -47,7 +47,8 @@ pub fn load(path: &Path) -> Result<Option<Records>, Unreadable> {
     let Header { version } = serde_json::from_str(&json)?;
     let records = match version {
         1 => serde_json::from_str::<state_version_one::Saved>(&json)?.migrate(),
-        VERSION => Some(serde_json::from_str::<Saved>(&json)?.records),
+        // Read through `Saved`, every mistake would be said to be in the last line.
+        VERSION => Some(serde_json::from_str::<Records>(&json)?),
         _ => return Err(Unreadable::Version(version)),
     };
     records

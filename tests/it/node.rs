@@ -102,6 +102,16 @@ fn a_key_file_gives_one_key_however_it_was_saved() {
 }
 
 #[test]
+fn a_mistake_in_a_state_file_is_given_with_its_line() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("state.json");
+    let edited = include_str!("../data/state-v2.json").replace("200000000,", "\"0.2\",");
+    fs::write(&path, edited).unwrap();
+    let why = state_file::load(&path).unwrap_err().to_string();
+    assert!(why.contains("at line 9 "), "{why}");
+}
+
+#[test]
 fn a_state_file_of_version_one_opens_and_a_damaged_one_is_kept() {
     const SAVED: &str = include_str!("../data/state-v1.json");
     let folder = tempfile::tempdir().unwrap();
