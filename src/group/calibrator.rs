@@ -22,6 +22,8 @@ const STARTING: Span = Span::from_secs(5);
 pub struct Calibrator {
     pub job: Option<Job>,
     pub is_requested: bool,
+    /// No calibration starts before this.
+    pub waits_until: GroupTime,
     /// How many have ended, and what went wrong in the last.
     pub count: u32,
     pub problem: Option<String>,
@@ -45,6 +47,7 @@ impl Calibrator {
         Self {
             job: None,
             is_requested: false,
+            waits_until: GroupTime::default(),
             count: 0,
             problem: None,
             last_round: first_round,
@@ -84,6 +87,7 @@ impl Calibrator {
         let Some(job) = &mut self.job else {
             self.doubts.review(group);
             if group.now - group.members.last_arrival >= SETTLING
+                && group.now >= self.waits_until
                 && let Some(purpose) = self.next_purpose(has_music, group)
             {
                 self.start(purpose, group);

@@ -19,7 +19,7 @@ use super::wire::{Envelope, Header, Key, Rejection, Version};
 use super::wish::{Answer, Wish};
 use super::{doubts, granting, roster};
 use crate::calibration::outcome::Outcome;
-use crate::calibration::plan::Plan;
+use crate::calibration::plan::{MAX_DELAY, Plan};
 use crate::calibration::walk::call;
 use crate::timing::{GroupTime, Span};
 
@@ -507,6 +507,8 @@ impl Coordinator {
             self.mark_unsaved(Saving::Now);
             if wish.delay.is_some() {
                 self.trims = self.trims.wrapping_add(1);
+                // A sink may hold its audio for that long, and no blink can get past it.
+                self.calibrator.waits_until = now + MAX_DELAY;
                 self.hurries_until = now + HASTE;
             }
         }

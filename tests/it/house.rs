@@ -396,6 +396,17 @@ fn a_delay_by_hand_holds_until_a_microphone_hears_the_speaker() {
 }
 
 #[test]
+fn blinks_wait_until_a_new_delay_has_run_out() {
+    let (mut island, _) = house(&[0, 0, 0], 3, |_| ());
+    assert_eq!(set_by_hand(&mut island, 1, 1.5), None);
+    island.coordinator.as_mut().unwrap().calibrate();
+    island.run(2.0);
+    assert_eq!(island.coordinator.as_ref().unwrap().plan(), None);
+    island.run(1.0);
+    assert!(island.coordinator.as_ref().unwrap().plan().is_some());
+}
+
+#[test]
 fn in_a_house_without_microphones_the_others_wait_for_a_slow_speaker() {
     let mut all = current_group(3, 1);
     for (own, up) in std::iter::zip(&mut all, [0.0, 0.18, 0.0]) {
