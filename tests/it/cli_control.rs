@@ -109,8 +109,14 @@ fn delays_of_any_size_and_in_quick_succession_keep_the_timing() {
         }
         home.wait_until_apart(["a", "b"], 1000 * series[series.len() - 1]);
     }
+    // A slider that is dragged.
+    for step in 1..=20 {
+        home.succeed(&format!("delay b {}ms", 200 - 9 * step));
+        std::thread::sleep(std::time::Duration::from_millis(120));
+    }
+    home.wait_until_apart(["a", "b"], 20_000);
     for log in ["a.log", "b.log"].map(|name| home.scratch.read(name)) {
-        assert!(!log.contains("late"), "{log}");
+        assert!(!log.contains("late") && !log.contains("jumping"), "{log}");
     }
 }
 

@@ -250,6 +250,24 @@ fn offsets_change_while_playing_and_survive_a_flush() {
 }
 
 #[test]
+fn a_groups_shift_does_not_outlast_its_stream() {
+    let speaker = Speaker::new(0.0);
+    let pipeline = launch(&format!(
+        "{TICKS} duration=1000000000 ! {} name=sink",
+        speaker.sink()
+    ));
+    let shift = gst::Structure::builder("audiosync-shift").field("shift", 30 * MS);
+    let input = pipeline
+        .by_name("sink")
+        .unwrap()
+        .static_pad("sink")
+        .unwrap();
+    assert!(input.query(&mut gst::query::Custom::new(shift.build())));
+    let base = play(&pipeline);
+    assert_stretch(&speaker.ticks(), base + 500 * MS, 5);
+}
+
+#[test]
 fn an_offset_larger_than_the_ring_plays_or_is_explained() {
     for offset in [-400 * MS, 2 * SECOND] {
         let speaker = Speaker::new(0.0);

@@ -1,6 +1,9 @@
 //! `lighthousesink` and `lighthousesrc`, over real sockets, with simulated cards.
 
 use gst::prelude::*;
+use gstaudiosync::group::wish::{DelayByHand, Wish};
+use gstaudiosync::node::enquiry::Enquiry;
+use gstaudiosync::timing::Span;
 
 use crate::support::music::*;
 use crate::support::speaker::*;
@@ -66,6 +69,45 @@ fn speakers_play_at_the_pipelines_latency_and_the_end_waits_for_them() {
     // All speakers share the half frame by which the stream may move the music.
     assert_ticks_within(&cards[0].ticks(), first, 10, 100_000);
     assert_ticks_within(&cards[1].ticks(), cards[0].ticks()[0], 10, 100_000);
+}
+
+#[test]
+fn a_delay_by_hand_holds_behind_a_queue_and_behind_a_mixer() {
+    let server = launch(&format!("{TICKS} duration=1000000000 ! {SINK}"));
+    let group = server.by_name("group").unwrap();
+    // A mixer would choose 44.1 kHz, and its resampler adds 0.6 ms.
+    let ways = ["queue", "audiomixer"];
+    let cards = ways.map(|_| Speaker::new(0.0));
+    let speakers = [0, 1].map(|n| {
+        join(
+            &group,
+            ways[n],
+            &format!("{} ! audio/x-raw,rate=48000 ! {}", ways[n], cards[n].sink()),
+        )
+    });
+    let undelayed = join(&group, "undelayed", "fakesink");
+    gather(&server, 3);
+    let address = ([127, 0, 0, 1], group.property::<u32>("port") as u16);
+    let mut enquiry = Enquiry::new(address.into(), Default::default()).unwrap();
+    for name in ways {
+        let delay = Some(DelayByHand {
+            name: name.to_owned(),
+            delay: Span::from_millis(930),
+        });
+        enquiry
+            .ask(&Wish {
+                delay,
+                ..Wish::default()
+            })
+            .unwrap();
+    }
+    settle(&server, gst::State::Playing);
+    let first = base_time(&server) + (1700 + 930) * MS;
+    finish(&server).unwrap();
+    stop(speakers.iter().chain([&undelayed, &server]));
+    for card in cards {
+        assert_ticks_within(&card.ticks(), first, 10, 100_000);
+    }
 }
 
 #[test]

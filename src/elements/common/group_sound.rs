@@ -41,28 +41,39 @@ fn only_link(pad: &gst::Pad) -> Option<gst::Pad> {
 }
 
 /// The last pad that `source` leads to, before any element that splits the audio or mixes it with more.
-fn end_of_line(source: &gst::Pad) -> Option<gst::Pad> {
+/// It also ends at an input that is not `passable`.
+fn end_of_line(source: &gst::Pad, passable: fn(&gst::Pad) -> bool) -> Option<gst::Pad> {
     let input = source.peer()?;
-    match only_link(&input).filter(|output| only_link(output).is_some()) {
-        Some(output) => end_of_line(&output),
+    match only_link(&input).filter(|output| only_link(output).is_some() && passable(&input)) {
+        Some(output) => end_of_line(&output, passable),
         None => Some(input),
     }
 }
 
+/// Others, such as a mixer, may hold or drop buffers whose timestamps do not fit the clock.
+fn ignores_the_clock(input: &gst::Pad) -> bool {
+    let is_plain = |element: gst::Element| {
+        (element.is::<gst_base::BaseTransform>() && !element.has_property("sync"))
+            || element.factory().is_some_and(|own| own.name() == "queue")
+    };
+    input.is::<gst::ProxyPad>() || input.parent_element().is_some_and(is_plain)
+}
+
 /// Returns whether there is a sink after `source` that has answered.
-fn ask_sink(source: &gst::Pad, query: &mut gst::QueryRef) -> bool {
+fn ask_sink(source: &gst::Pad, passable: fn(&gst::Pad) -> bool, query: &mut gst::QueryRef) -> bool {
     let is_sink = |pad: &gst::Pad| {
         pad.parent()
             .is_some_and(|own| own.is::<gst_base::BaseSink>())
     };
-    let sink = end_of_line(source).filter(is_sink);
+    let sink = end_of_line(source, passable).filter(is_sink);
     sink.is_some_and(|pad| pad.query(query))
 }
 
 /// Returns whether the sink after `source` now plays everything `shift` after its timestamp.
 pub fn hand_over_shift(shift: Span, source: &gst::Pad) -> bool {
     let fields = gst::Structure::builder(SHIFT_QUERY).field("shift", shift.nanos());
-    ask_sink(source, &mut gst::query::Custom::new(fields.build()))
+    let mut query = gst::query::Custom::new(fields.build());
+    ask_sink(source, ignores_the_clock, &mut query)
 }
 
 pub fn shift_of(query: &gst::QueryRef) -> Option<Span> {
@@ -88,7 +99,7 @@ impl GroupSound {
             .field("right-from-left", self.crossing[1]);
         let mut query = gst::query::Custom::new(fields.build());
         Applied {
-            gain: ask_sink(source, &mut query),
+            gain: ask_sink(source, |_| true, &mut query),
             channel: (query.structure()).is_some_and(|own| own.get("takes-channel") == Ok(true)),
         }
     }

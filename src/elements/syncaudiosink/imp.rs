@@ -344,7 +344,6 @@ impl ElementImpl for SyncAudioSink {
             self.playback.supervisor.dismiss();
             *self.renderer.input.lock().unwrap() = None;
             self.playback.state().group_sound = GroupSound::default();
-            self.playback.state().group_shift = Span::ZERO;
             head_start::take_back(&self.base());
             self.playback.reset(&self.base());
         }
@@ -428,6 +427,10 @@ impl BaseSinkImpl for SyncAudioSink {
 
     fn event(&self, event: gst::Event) -> bool {
         match event.view() {
+            // It may come from another source. One that still wants its shift says so again.
+            gst::EventView::StreamStart(_) => {
+                (self.playback).change(&self.base(), |state| state.group_shift = Span::ZERO);
+            }
             gst::EventView::Segment(segment) => {
                 self.playback.state().segment = segment.segment().downcast_ref().cloned();
             }

@@ -44,6 +44,7 @@ pub struct Supervisor {
     late_reviews: u32,
     jumps: u64,
     blind_reviews: u32,
+    group_shift: Span,
     offset_too_large: bool,
     logged: Report,
 }
@@ -60,6 +61,7 @@ impl Supervisor {
             late_reviews: 0,
             jumps: 0,
             blind_reviews: 0,
+            group_shift: Span::ZERO,
             offset_too_large: false,
             logged: Report::default(),
         }
@@ -235,6 +237,12 @@ impl Supervisor {
             return;
         }
         self.last_review = monotonic::now();
+        // A shift makes the audio jump and come late, and that is meant.
+        let shift = self.playback.state().group_shift;
+        if std::mem::replace(&mut self.group_shift, shift) != shift {
+            self.late_reviews = 0;
+            self.blind_reviews = 0;
+        }
         self.review_latency(sink);
         self.review_offset(sink);
         self.review_timing(sink, report);

@@ -186,7 +186,6 @@ impl Task {
                 self.review(element);
             }
             let now = running.as_ref().map(|(clock, _)| instant(clock.time()));
-            let shift = output.shift.total();
             let mut state = output.state();
             if let Some(flow) = state.stopped {
                 return Err(flow);
@@ -204,6 +203,7 @@ impl Task {
                 self.output.nap(state, nap);
                 continue;
             };
+            let shift = output.shift.total();
             let zero = base_time + state.latency + shift;
             let due = now + state.lead.unwrap_or_default() - zero;
             let rests = state.may_rest
