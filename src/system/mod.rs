@@ -11,4 +11,5 @@ pub mod replace;
 #[cfg(feature = "cli")]
 pub mod retry;
 pub mod text;
+pub mod versioned;
 pub mod worker;

@@ -1,70 +1,35 @@
 //! Keeps the speakers' settings and the zones in a JSON file.
 
-use std::fs;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
 
 use crate::server::control::Layout;
-use crate::system::replace::{name_to_keep, replace};
-use crate::system::text;
+use crate::system::versioned;
 use crate::system::worker::Worker;
 use crate::timing::Span;
 
 const VERSION: u32 = 1;
-const LIMIT: u64 = 4 << 20;
 /// Between two writes, so that a slider that is being dragged does not wear a memory card out.
 const REST: Span = Span::from_millis(500);
 const IDLE: Span = Span::from_secs(3600);
 
-#[derive(Deserialize)]
-struct Header {
-    version: u32,
-}
-
-#[derive(Serialize)]
-struct Saved {
-    version: u32,
-    #[serde(flatten)]
-    layout: Layout,
-}
-
 /// `None` if there is no such file yet.
 pub fn read(path: &Path) -> Result<Option<Layout>> {
-    let json = match text::read_limited(path, LIMIT) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        bytes => text::decode(&bytes?),
+    let Some((version, json)) = versioned::read::<anyhow::Error>(path)? else {
+        return Ok(None);
     };
-    let Header { version } = serde_json::from_str(&json)?;
     ensure!(
         version == VERSION,
         "it has version {version}, and this release reads version {VERSION}"
     );
-    // Read through `Saved`, every mistake would be said to be in the last line.
     let layout: Layout = serde_json::from_str(&json)?;
     ensure!(
         layout.is_sane(),
         "a name, a volume or a zone in it is impossible"
     );
     Ok(Some(layout))
-}
-
-/// A file that cannot be read is first set aside. Returns its new name.
-fn write(path: &Path, layout: Layout) -> Result<Option<PathBuf>> {
-    let saved = Saved {
-        version: VERSION,
-        layout,
-    };
-    let json = serde_json::to_string_pretty(&saved)? + "\n";
-    let kept = read(path).is_err().then(|| name_to_keep(path, "damaged"));
-    replace(path, |partial| {
-        fs::write(partial, json)?;
-        kept.iter().try_for_each(|kept| fs::rename(path, kept))
-    })?;
-    Ok(kept)
 }
 
 type Complain = Box<dyn Fn(String) + Send + Sync>;
@@ -90,7 +55,8 @@ impl Shelf {
                 self.path.display()
             )
         };
-        let failure = match write(&self.path, layout).with_context(failed) {
+        let written = versioned::write(&self.path, VERSION, &layout, read(&self.path).is_err());
+        let failure = match written.with_context(failed) {
             Ok(kept) => kept.map(|kept| format!("The damaged file is kept as {}", kept.display())),
             Err(why) => Some(format!("{why:#}")),
         };
