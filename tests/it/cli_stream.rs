@@ -42,8 +42,12 @@ fn tracks_arrive_whole_in_each_codec_with_and_without_a_key() {
         ("opus", true, 50_000),
     ] {
         let scratch = Scratch::new();
-        scratch.succeed("signal -o a.wav --duration 2 --delays 0.3s,0.301s");
-        scratch.succeed("signal -o b.flac --duration 2 --delays 0.3s,0.302s --rate 44100");
+        // At some places in its frames, Opus smears a short pulse too much for it to be measured.
+        let signal = "signal --wave sweep --duration 2";
+        scratch.succeed(&format!("{signal} -o a.wav --delays 0.3s,0.301s"));
+        scratch.succeed(&format!(
+            "{signal} -o b.flac --delays 0.3s,0.302s --rate 44100"
+        ));
         scratch.succeed("keygen -o key");
         let access = format!(
             "--port {} {}",
