@@ -25,8 +25,10 @@ use crate::timing::{GroupTime, Span};
 
 /// A round trip that has changed by more than this, and by more than half, is by another path.
 const PATH_SLACK: Span = Span::from_millis(2);
-/// For this long after a change of seats or of a delay, the speakers' requests are answered at once.
+/// Requests are answered at once for this long after an urgent one, or a change of seats or of a delay.
 const HASTE: Span = Span::from_millis(500);
+/// Otherwise frequent requests gather for this long, which saves waking for each.
+const GATHERING: Span = Span::from_millis(70);
 
 /// How soon the records should be on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -214,7 +216,10 @@ impl Coordinator {
         self.replied = None;
         let message = match envelope.message {
             Message::Hello { nonce } => Message::Welcome { nonce },
-            Message::TimeRequest { number } => {
+            Message::TimeRequest { number, is_urgent } => {
+                if is_urgent {
+                    self.hurries_until = now + HASTE;
+                }
                 self.replied = Some((sender, number));
                 Message::TimeReply {
                     number,
@@ -299,16 +304,19 @@ impl Coordinator {
         nudges
     }
 
-    pub fn is_often_asked(&self) -> bool {
+    /// How long requests may wait in the socket. The kernel notes when each came, so none is falsified.
+    pub fn gathering(&self, now: GroupTime) -> Span {
         const FEW: usize = 6;
-        self.members.all().len() > FEW
+        let is_often_asked = self.members.all().len() > FEW
             || self.flow.is_some_and(|flow| flow.is_sending)
-            || self.seats.any_is_sent()
+            || self.seats.any_is_sent();
+        GATHERING * i64::from(is_often_asked && !self.is_busy(now))
     }
 
     /// Whether [`Self::poll`] should be called often.
     pub fn is_busy(&self, now: GroupTime) -> bool {
         self.calibrator.is_busy()
+            || self.offer.is_none()
             || now < self.hurries_until
             || now - self.members.last_arrival <= SETTLING * 2
     }
@@ -339,8 +347,10 @@ impl Coordinator {
         let name = heard.status.name.clone();
         let known = self.members.get(&name);
         if known.is_none_or(|member| heard.counter > member.counter) {
-            if let Some(earlier) = heard.status.earlier_start {
-                self.start.adopt(earlier, now);
+            match heard.status.earlier_start {
+                Some(earlier) if heard.status.has_outrun => self.start.catch_up(earlier),
+                Some(earlier) => self.start.adopt(earlier, now),
+                None => {}
             }
             self.note_status(&heard.status, known.is_none());
             let requests = heard.status.requests;

@@ -1,7 +1,8 @@
 //! One device's part: keeps the group's time, tells the coordinator of itself, and holds its orders.
 //!
 //! What it hands out is on its *steady* clock. That is the group's clock, except that it does not
-//! jump when a coordinator with another time takes over: [`Keeper::shift`] takes up the difference.
+//! jump when a coordinator with another time takes over, or when either machine has slept:
+//! [`Keeper::shift`] takes up the difference.
 
 use super::exchanges::{Exchanges, Reply};
 use super::link::Link;
@@ -14,7 +15,9 @@ use super::wire::Version;
 use crate::calibration::listening::Findings;
 use crate::calibration::outcome::Correction;
 use crate::calibration::report::Report;
-use crate::timing::{ClockEstimate, Group, GroupTime, LocalTime, NetworkTracker, Span, Urgency};
+use crate::timing::{
+    ClockEstimate, Exchange, Finding, Group, GroupTime, LocalTime, NetworkTracker, Span, Urgency,
+};
 
 /// What is due this soon is sent along with what is due now, which saves waking for it.
 const TOGETHER: Span = Span::from_millis(20);
@@ -25,6 +28,8 @@ const REFUSED_FOR: Span = Span::from_millis(2500);
 /// A clock with more seconds of uncertainty is too young to calibrate by, for at most `SETTLING`.
 const SETTLED: f64 = 40e-6;
 const SETTLING: Span = Span::from_secs(3);
+/// A step of the group's time from this size on is a sleep. The steady clock follows a smaller one.
+const SLEEP: Span = Span::SECOND;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -35,6 +40,8 @@ pub enum Event {
         round_trip: Span,
         shift: Span,
     },
+    /// The network or the coordinator's clock has behaved otherwise than before.
+    Found(Finding),
     /// Also after `Unreachable`, and when the coordinator's `info` or offer has changed.
     Connected {
         info: String,
@@ -55,6 +62,15 @@ pub enum Event {
 struct Session {
     coordinator: u64,
     since: LocalTime,
+}
+
+/// How much a keeper knows of the coordinator's time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum TimeState {
+    Unknown,
+    Known,
+    /// It was known, but has stepped.
+    Lost,
 }
 
 /// Where a keeper gets the group's time.
@@ -84,7 +100,7 @@ pub struct Keeper {
     shift: Span,
     session: Option<Session>,
     tracker: NetworkTracker,
-    synced: bool,
+    time: TimeState,
     exchanges: Exchanges,
     /// Whether the last datagram was a time request.
     has_just_asked: bool,
@@ -97,6 +113,8 @@ pub struct Keeper {
     orders_counter: u64,
     /// The start time from an earlier coordinator, until the new one has had its say.
     earlier_start: Option<GroupTime>,
+    /// Whether that start is from before the present coordinator slept.
+    has_outrun: bool,
     /// The same for its record.
     earlier_standing: Option<Standing>,
     refused_since: Option<LocalTime>,
@@ -129,7 +147,7 @@ impl Keeper {
             shift: Span::ZERO,
             session: None,
             tracker: NetworkTracker::default(),
-            synced: false,
+            time: TimeState::Unknown,
             exchanges: Exchanges::default(),
             has_just_asked: false,
             next_request: now,
@@ -139,6 +157,7 @@ impl Keeper {
             orders: None,
             orders_counter: 0,
             earlier_start: None,
+            has_outrun: false,
             earlier_standing: None,
             refused_since: None,
             waiting_since: now,
@@ -149,6 +168,14 @@ impl Keeper {
 
     pub fn clock(&self) -> ClockEstimate<Group> {
         self.steady
+    }
+
+    /// How far that may be off `now`, apart from a constant asymmetry of the network.
+    pub fn clock_error_bound(&self, now: LocalTime) -> Option<Span> {
+        match self.source {
+            TimeSource::Network => self.tracker.error_bound(now),
+            TimeSource::Own | TimeSource::Shared => Some(Span::ZERO),
+        }
     }
 
     pub fn coordinator_time(&self, now: LocalTime) -> Option<GroupTime> {
@@ -223,11 +250,13 @@ impl Keeper {
             self.is_second_due = is_relaxed && pause > OFTEN && !self.is_second_due;
             self.next_request = match is_up {
                 _ if self.is_second_due => now,
-                true => now + pause,
+                // Asking early now and then must not raise the rate.
+                true => now.max(self.next_request) + pause,
                 false => now + OFTEN,
             };
             let number = self.exchanges.begin(now);
-            if let Some(request) = self.link.send(Message::TimeRequest { number }) {
+            let is_urgent = self.tracker.is_hurried();
+            if let Some(request) = self.link.send(Message::TimeRequest { number, is_urgent }) {
                 self.has_just_asked = true;
                 return Some(request);
             }
@@ -240,10 +269,16 @@ impl Keeper {
         }
         self.pacing.note_report(now);
         // In silence, the two go together.
-        if self.urgency(is_relaxed) == Urgency::Silent && self.next_request - now < OFTEN * 4 {
+        if self.urgency(is_relaxed) == Urgency::Silent
+            && pause > OFTEN
+            && self.next_request - now < OFTEN * 4
+        {
             self.next_request = now;
         }
-        let since = self.session.filter(|_| self.synced)?.since;
+        let since = self
+            .session
+            .filter(|_| self.time == TimeState::Known)?
+            .since;
         let settled = self.steady.since_origin.uncertainty < SETTLED || now - since > SETTLING;
         self.link.send(Message::Status(Status {
             name: self.name.clone(),
@@ -254,8 +289,9 @@ impl Keeper {
             shared_clock: self.source == TimeSource::Shared,
             round_trip: self.tracker.round_trip(),
             earlier_start: self.earlier_start.map(|start| start + self.shift),
+            has_outrun: self.has_outrun,
             requests: self.requests,
-            clock_uncertainty: Span::from_seconds(self.steady.since_origin.uncertainty),
+            clock_uncertainty: self.clock_error_bound(now)?,
             report: self.report.clone(),
             earlier_standing: self.earlier_standing,
             findings: self.findings,
@@ -299,12 +335,11 @@ impl Keeper {
                     earlier,
                 };
                 if let Some(exchange) = self.exchanges.complete(reply, now) {
-                    self.tracker.update(exchange);
-                    self.follow_tracker(now);
+                    self.take_exchange(exchange, now);
                 }
             }
             Some((counter, Message::Orders(orders)))
-                if self.synced && counter > self.orders_counter =>
+                if self.time == TimeState::Known && counter > self.orders_counter =>
             {
                 self.orders_counter = counter;
                 self.refused_since = None;
@@ -335,15 +370,26 @@ impl Keeper {
         });
         self.events.push(Event::Welcomed(self.link.version()));
         self.tracker = NetworkTracker::default();
-        self.synced = self.source != TimeSource::Network;
+        self.time = match self.source {
+            TimeSource::Network => TimeState::Unknown,
+            TimeSource::Own | TimeSource::Shared => TimeState::Known,
+        };
         self.next_request = now;
         self.pacing.report_at_once(now);
-        self.pacing.is_steady = false;
-        self.report = None;
         self.exchanges.forget();
-        if let Some(orders) = &mut self.orders {
+        self.has_outrun = false;
+        if let Some(orders) = &self.orders {
             self.earlier_start = orders.start;
             self.earlier_standing = orders.standing;
+        }
+        self.drop_timed_orders();
+    }
+
+    /// Forgets what was planned by a time that no longer holds.
+    fn drop_timed_orders(&mut self) {
+        self.pacing.is_steady = false;
+        self.report = None;
+        if let Some(orders) = &mut self.orders {
             orders.part = None;
             orders.walk = None;
             orders.offer = None;
@@ -351,16 +397,22 @@ impl Keeper {
         }
     }
 
-    fn follow_tracker(&mut self, now: LocalTime) {
+    fn take_exchange(&mut self, exchange: Exchange, now: LocalTime) {
+        let findings = self.tracker.update(exchange);
+        if self.time == TimeState::Known && findings.contains(&Finding::Stepped) {
+            self.time = TimeState::Lost;
+        }
+        self.events.extend(findings.into_iter().map(Event::Found));
+        if self.tracker.is_hurried() {
+            let pause = self.tracker.pause(Urgency::Alert);
+            self.next_request = self.next_request.min(now + pause);
+        }
         let Some(group) = self.tracker.estimate() else {
             return;
         };
-        if !std::mem::replace(&mut self.synced, true) {
-            self.shift = if self.clock_in_use || self.orders.is_some() {
-                group.at(now) - self.steady.at(now)
-            } else {
-                Span::ZERO
-            };
+        if self.time != TimeState::Known {
+            self.take_up_step(group.at(now) - self.shift - self.steady.at(now));
+            self.time = TimeState::Known;
             self.events.push(Event::Synced {
                 round_trip: self.tracker.round_trip(),
                 shift: self.shift,
@@ -373,8 +425,28 @@ impl Keeper {
         };
     }
 
+    /// Decides whether the shift or the steady clock takes a `step` of the group's time.
+    fn take_up_step(&mut self, step: Span) {
+        match self.time {
+            TimeState::Lost if step.abs() < SLEEP => {}
+            TimeState::Lost => {
+                self.shift += step;
+                // Answers that are still on their way know nothing of the sleep.
+                self.orders_counter = self.link.counter();
+                if step < Span::ZERO && self.earlier_start.is_none() {
+                    self.earlier_start = self.orders.as_ref().and_then(|orders| orders.start);
+                    self.has_outrun = true;
+                }
+                self.drop_timed_orders();
+            }
+            _ if self.clock_in_use || self.orders.is_some() => self.shift += step,
+            _ => {}
+        }
+    }
+
     fn obey(&mut self, mut orders: Orders, now: LocalTime) {
         self.earlier_start.take_if(|_| orders.start.is_some());
+        self.has_outrun = false;
         orders.start = orders
             .start
             .map(|start| start - self.shift)

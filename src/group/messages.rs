@@ -38,6 +38,9 @@ pub enum Message {
     /// `number` comes back in the reply.
     TimeRequest {
         number: u64,
+        /// Whether the keeper is learning the time, so that the reply should not wait for others.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_urgent: bool,
     },
     TimeReply {
         number: u64,
@@ -125,9 +128,13 @@ pub struct Status {
     pub profile: Profile,
     pub shared_clock: bool,
     pub round_trip: Span,
+    /// How far its clock may be from the group's, apart from a constant asymmetry of the network.
     pub clock_uncertainty: Span,
     /// The start time that it had from an earlier coordinator.
     pub earlier_start: Option<GroupTime>,
+    /// Whether that start is from this coordinator instead, which has slept since then.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_outrun: bool,
     /// Counts the times that its application asked for a calibration.
     pub requests: u32,
     pub report: Option<Report>,

@@ -1,4 +1,5 @@
-//! When the group's music starts. A coordinator that was restarted takes that over from the keepers.
+//! When the group's music starts. A coordinator that was restarted or has slept takes that over from
+//! the keepers.
 
 use std::collections::VecDeque;
 
@@ -9,6 +10,8 @@ use crate::timing::{GroupTime, Span};
 const ADOPTION: Span = Span::from_secs(10);
 /// How long its own is held back for that, once keepers are known to have had another coordinator.
 const HANDOVER: Span = Span::from_millis(2500);
+/// Keepers that report the same sleep differ by less than this.
+const SAME_START: Span = Span::from_millis(500);
 const MAX_STRAYS: usize = 4 * MAX_DEVICES;
 
 #[derive(Default)]
@@ -37,6 +40,14 @@ impl Start {
     /// Takes a keeper's start from an earlier coordinator, unless it is too late for that.
     pub fn adopt(&mut self, earlier: GroupTime, now: GroupTime) {
         if self.chosen_at.take_if(|at| now - *at < ADOPTION).is_some() {
+            self.time = Some(earlier);
+        }
+    }
+
+    /// Takes the start of a keeper that has played on while this coordinator slept. Keepers cannot go
+    /// back in the music, so the one that is furthest ahead decides.
+    pub fn catch_up(&mut self, earlier: GroupTime) {
+        if self.time.is_some_and(|time| time - earlier > SAME_START) {
             self.time = Some(earlier);
         }
     }

@@ -90,7 +90,7 @@ impl From<messages::Message> for Message {
         match message {
             New::Hello { nonce } => Self::Hello(nonce),
             New::Welcome { nonce } => Self::Welcome(nonce),
-            New::TimeRequest { number } => Self::TimeRequest(number),
+            New::TimeRequest { number, .. } => Self::TimeRequest(number),
             New::TimeReply {
                 number,
                 arrived,
@@ -154,7 +154,10 @@ impl From<Message> for messages::Message {
         match message {
             Message::Hello(nonce) => Self::Hello { nonce },
             Message::Welcome(nonce) => Self::Welcome { nonce },
-            Message::TimeRequest(number) => Self::TimeRequest { number },
+            Message::TimeRequest(number) => Self::TimeRequest {
+                number,
+                is_urgent: false,
+            },
             Message::TimeReply(number, arrived, answered) => Self::TimeReply {
                 number,
                 arrived,
@@ -186,6 +189,7 @@ impl From<Message> for messages::Message {
                         own_lag: None,
                         own_lead: None,
                     }),
+                has_outrun: false,
                 earlier_standing: None,
                 findings: None,
             }),

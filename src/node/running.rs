@@ -23,8 +23,6 @@ use crate::timing::{ClockEstimate, Group, GroupTime, Span};
 /// How long a coordinator waits for a datagram before it looks at anything else.
 const BUSY_ROUND: Span = Span::from_millis(25);
 const CALM_ROUND: Span = Span::from_millis(500);
-/// While calm but often asked, it lets requests gather for this long. The kernel has noted when each came.
-const GATHERING: Span = Span::from_millis(70);
 
 /// Reads a coordinator's clock, if that is known yet.
 pub type GroupClock = Box<dyn Fn() -> Option<GroupTime> + Send>;
@@ -298,7 +296,7 @@ impl Leading {
         for (nudge, to) in coordinator.nudges(now) {
             self.socket.send(&nudge, to);
         }
-        self.is_busy = coordinator.is_busy(now) || coordinator.offer.is_none();
-        GATHERING * i64::from(!self.is_busy && coordinator.is_often_asked())
+        self.is_busy = coordinator.is_busy(now);
+        coordinator.gathering(now)
     }
 }

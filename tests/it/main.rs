@@ -1,5 +1,6 @@
 //! The elements and the program, used as their users do. One binary keeps linking short.
 
+mod any_network;
 mod any_programme;
 mod any_recording;
 #[cfg(feature = "cli")]

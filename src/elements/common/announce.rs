@@ -120,6 +120,9 @@ impl Announcer {
                     "The group's time is known, {shift} ahead of our clock, by a round trip of {round_trip}; joining as '{name}'"
                 );
             }
+            keeper::Event::Found(finding) => {
+                gst::debug!(log, obj = element, "The group's clock: {finding:?}");
+            }
             keeper::Event::Connected {
                 info, live_latency, ..
             } => {

@@ -279,7 +279,10 @@ impl Island {
         let is_news = |event: &keeper::Event| {
             !matches!(
                 event,
-                keeper::Event::Welcomed(_) | keeper::Event::Stirred | keeper::Event::Synced { .. }
+                keeper::Event::Welcomed(_)
+                    | keeper::Event::Stirred
+                    | keeper::Event::Found(_)
+                    | keeper::Event::Synced { .. }
             )
         };
         node.events

@@ -6,6 +6,7 @@ pub mod browser;
 pub mod home;
 pub mod island;
 pub mod log;
+pub mod machines;
 pub mod music;
 pub mod parlour;
 #[cfg(all(feature = "cli", feature = "pipewire"))]
@@ -21,6 +22,7 @@ pub mod speaker;
 pub mod stage;
 pub mod stroll;
 pub mod trial;
+pub mod wifi;
 
 use std::path::PathBuf;
 use std::sync::Once;

@@ -101,11 +101,14 @@ pub fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap())
 }
 
-/// Runs the usual number of cases, or those that the environment names.
-pub fn run(usual_cases: u64, case: impl Fn(&mut Random) -> Vec<Outcome>) -> Shares {
+/// The seeds of the usual number of cases, or those that the environment names.
+pub fn seeds(usual_cases: u64) -> std::ops::Range<u64> {
     let first = setting("AUDIOSYNC_FIRST_CASE").unwrap_or(0);
-    let count = setting("AUDIOSYNC_CASES").unwrap_or(usual_cases);
-    run_seeds(first..first + count, case)
+    first..first + setting("AUDIOSYNC_CASES").unwrap_or(usual_cases)
+}
+
+pub fn run(usual_cases: u64, case: impl Fn(&mut Random) -> Vec<Outcome>) -> Shares {
+    run_seeds(seeds(usual_cases), case)
 }
 
 /// Fails on any wrong value or false alarm.
