@@ -4,10 +4,9 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 
 use gstaudiosync::device::sim::tape::Tape;
-use gstaudiosync::system::monotonic;
 use gstaudiosync::timing::PipelineTime;
 
-use crate::support::speaker::system_time;
+use crate::support::speaker::{system_clock, system_time};
 
 pub const TONE_HERTZ: f64 = 997.0;
 
@@ -68,7 +67,7 @@ fn distortion(mut rest: Vec<f64>, cycles_a_frame: f64) -> f64 {
 pub fn worst_distortion(tape: &Tape, channel: usize, during: &Range<i64>) -> f64 {
     let air = tape.air();
     let [first, end] = [during.start, during.end].map(|time| {
-        let local = monotonic::system_clock().when(PipelineTime::from_nanos(time));
+        let local = system_clock().when(PipelineTime::from_nanos(time));
         air.at(local.seconds()) as i64
     });
     let samples = tape.played(channel, first..end);

@@ -65,7 +65,7 @@ impl Node {
         let key_file = config.key_file.as_deref();
         let (address, key) = socket::resolve(&config.host, config.port, key_file)?;
         let listener = config.listens.then(|| Socket::bind(address)).transpose()?;
-        let listener = listener.map(Socket::with_departures);
+        let listener = listener.map(Socket::for_time);
         let events = Events::start(config.state_file.clone(), handle).map_err(Error::NoThread)?;
         if let Some(Err(exposed)) = key_file.map(key_file::check_privacy) {
             events.tell(Event::Trouble(Trouble::ExposedKey(exposed)));
@@ -141,7 +141,7 @@ impl Node {
         let mut keeper = Keeper::new(self.name.clone(), link, source, clock, monotonic::now());
         prepare(&mut keeper);
         let to = socket::reachable(self.address);
-        let socket = Socket::bind(socket::local_for(to))?.with_departures();
+        let socket = Socket::bind(socket::local_for(to))?.for_time();
         let keeper = Mutex::new(keeper);
         let keeping = self
             .keeping

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::Path;
+use std::sync::Mutex;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -10,7 +11,12 @@ use super::error::Error;
 use super::{key_file, segments, stamps};
 use crate::group::wire::{Key, MAX_DATAGRAM};
 use crate::system::monotonic;
+use crate::system::stamp_clock::StampClock;
 use crate::timing::{LocalTime, Span};
+
+/// The DSCP of expedited forwarding, as the header holds it. Wi-Fi sends such datagrams before bulk
+/// traffic, so they do not wait behind a download.
+const EXPEDITED: u8 = 46 << 2;
 
 pub fn find(host: &str, port: u16) -> Result<SocketAddr, Error> {
     let unknown = |cause: io::Error| Error::UnknownHost {
@@ -80,6 +86,8 @@ pub struct Datagram {
 pub struct Socket {
     inner: UdpSocket,
     pub address: SocketAddr,
+    /// The clock that the kernel stamps datagrams by.
+    date: Mutex<StampClock>,
 }
 
 impl Socket {
@@ -90,6 +98,7 @@ impl Socket {
             Ok(Self {
                 address: inner.local_addr()?,
                 inner,
+                date: Mutex::new(StampClock::date()),
             })
         };
         let socket: Self = bind().map_err(|cause| Error::CannotListen { address, cause })?;
@@ -97,9 +106,12 @@ impl Socket {
         Ok(socket)
     }
 
-    /// For [`Self::send_timed`].
-    pub fn with_departures(self) -> Self {
+    /// Prepares it for [`Self::send_timed`], and asks the network to hurry its datagrams.
+    pub fn for_time(self) -> Self {
         stamps::turn_on(&self.inner, true);
+        // A socket of IPv6 may carry both kinds, and one of IPv4 refuses the second call.
+        let _ = rustix::net::sockopt::set_ip_tos(&self.inner, EXPEDITED);
+        let _ = rustix::net::sockopt::set_ipv6_tclass(&self.inner, EXPEDITED.into());
         self
     }
 
@@ -117,7 +129,7 @@ impl Socket {
     pub fn send_timed(&self, datagram: &[u8], to: SocketAddr) -> Option<LocalTime> {
         let before = monotonic::now();
         self.send(datagram, to);
-        let mut departures = std::iter::from_fn(|| stamps::take_departure(&self.inner));
+        let mut departures = std::iter::from_fn(|| stamps::take_departure(&self.inner, &self.date));
         departures.find_map(|left| left.filter(|&left| left >= before))
     }
 
@@ -156,7 +168,7 @@ impl Socket {
         let is_ready = poll(&mut polled, timeout.as_ref()) == Ok(1);
         // Notes of departures that nobody took would end every wait.
         while polled[0].revents().contains(PollFlags::ERR)
-            && stamps::take_departure(&self.inner).is_some()
+            && stamps::take_departure(&self.inner, &self.date).is_some()
         {}
         is_ready
     }
@@ -176,11 +188,28 @@ impl Socket {
     fn take(&self) -> Option<Datagram> {
         // One byte more shows a datagram that is too long.
         let mut buffer = [0; MAX_DATAGRAM + 1];
-        let received = stamps::receive(&self.inner, &mut buffer)?;
+        let received = stamps::receive(&self.inner, &mut buffer, &self.date)?;
         Some(Datagram {
             bytes: buffer[..received.length].to_vec(),
             from: received.from,
             arrived: received.arrived.unwrap_or_else(monotonic::now),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_sockets_for_the_time_ask_for_expedited_forwarding() {
+        use rustix::net::sockopt::{ip_tos, ipv6_tclass};
+
+        let plain = Socket::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        assert_eq!(ip_tos(&plain.inner), Ok(0));
+        assert_eq!(ip_tos(&plain.for_time().inner), Ok(0xb8));
+        if let Ok(socket) = Socket::bind("[::1]:0".parse().unwrap()) {
+            assert_eq!(ipv6_tclass(&socket.for_time().inner), Ok(0xb8));
+        }
     }
 }

@@ -5,7 +5,7 @@
 use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::time::{Duration, SystemTime};
+use std::sync::Mutex;
 
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, RecvMsg, SockaddrStorage, TimestampingFlag, Timestamps, recvmsg,
@@ -13,9 +13,10 @@ use nix::sys::socket::{
 };
 
 use crate::system::monotonic;
+use crate::system::stamp_clock::{self, StampClock};
 use crate::timing::{LocalTime, Span};
 
-/// An older timestamp more likely shows a step of the date.
+/// An older timestamp may be from before the last step of the date.
 const MAX_AGE: Span = Span::SECOND;
 
 pub struct Received {
@@ -38,20 +39,22 @@ pub fn turn_on(socket: &UdpSocket, for_departures: bool) {
     );
 }
 
-fn time_of(message: &RecvMsg<SockaddrStorage>) -> Option<LocalTime> {
+fn time_of(message: &RecvMsg<SockaddrStorage>, date: &Mutex<StampClock>) -> Option<LocalTime> {
     let stamp = message.cmsgs().ok()?.find_map(|control| match control {
         ControlMessageOwned::ScmTimestampsns(stamps) => Some(stamps.system),
         _ => None,
     })?;
-    let age = (SystemTime::UNIX_EPOCH + Duration::from(stamp))
-        .elapsed()
-        .ok()?;
-    let now = monotonic::now();
-    let age = Span::from_seconds(age.as_secs_f64());
-    (age < MAX_AGE).then(|| now - age)
+    let mut date = date.lock().unwrap();
+    let time = date.local_time(stamp_clock::since_origin(stamp.tv_sec(), stamp.tv_nsec()));
+    let is_recent = (Span::ZERO..MAX_AGE).contains(&(monotonic::now() - time));
+    (is_recent && date.is_steady()).then_some(time)
 }
 
-pub fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> Option<Received> {
+pub fn receive(
+    socket: &UdpSocket,
+    buffer: &mut [u8],
+    date: &Mutex<StampClock>,
+) -> Option<Received> {
     let mut control = nix::cmsg_space!(Timestamps);
     let mut parts = [IoSliceMut::new(buffer)];
     let message = recvmsg::<SockaddrStorage>(
@@ -66,12 +69,12 @@ pub fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> Option<Received> {
         length: message.bytes,
         from: (from.as_sockaddr_in().map(|&own| own.into()))
             .or_else(|| from.as_sockaddr_in6().map(|&own| own.into()))?,
-        arrived: time_of(&message),
+        arrived: time_of(&message, date),
     })
 }
 
 /// Takes the oldest note of a departure. `None` if there is none; a note may lack its time.
-pub fn take_departure(socket: &UdpSocket) -> Option<Option<LocalTime>> {
+pub fn take_departure(socket: &UdpSocket, date: &Mutex<StampClock>) -> Option<Option<LocalTime>> {
     let mut control = nix::cmsg_space!(Timestamps, libc::sock_extended_err, libc::sockaddr_in6);
     let message = recvmsg(
         socket.as_raw_fd(),
@@ -79,7 +82,7 @@ pub fn take_departure(socket: &UdpSocket) -> Option<Option<LocalTime>> {
         Some(&mut control),
         MsgFlags::MSG_ERRQUEUE,
     );
-    message.ok().map(|message| time_of(&message))
+    message.ok().map(|message| time_of(&message, date))
 }
 
 #[cfg(test)]
@@ -90,8 +93,7 @@ mod tests {
     #[test]
     fn a_datagram_leaves_during_the_call_and_arrives_after_that() {
         for host in ["127.0.0.1:0", "[::1]:0"] {
-            let Ok(socket) = Socket::bind(host.parse().unwrap()).map(Socket::with_departures)
-            else {
+            let Ok(socket) = Socket::bind(host.parse().unwrap()).map(Socket::for_time) else {
                 continue;
             };
             let before = monotonic::now();

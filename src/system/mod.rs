@@ -10,6 +10,7 @@ pub mod plugins;
 pub mod replace;
 #[cfg(feature = "cli")]
 pub mod retry;
+pub mod stamp_clock;
 pub mod text;
 pub mod versioned;
 pub mod worker;

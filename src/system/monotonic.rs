@@ -1,37 +1,31 @@
 //! The local clock that devices, threads and sockets are timed by.
+//!
+//! It is `CLOCK_MONOTONIC_RAW`, the machine's bare crystal. A time daemon bends every other clock,
+//! and the speakers on other machines would have to chase each bend.
 
 use once_cell::sync::Lazy;
 use rustix::time::{ClockId, Timespec};
 
-use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
+use crate::timing::{ClockEstimate, GroupTime, LocalTime, Span, Time};
 
 /// Counting from here keeps nanoseconds within an `f64` for months.
 static EPOCH: Lazy<i64> = Lazy::new(|| read().tv_sec - 1);
 
 fn read() -> Timespec {
-    rustix::time::clock_gettime(ClockId::Monotonic)
-}
-
-/// A `CLOCK_MONOTONIC` timestamp on the scale of [`now`]. The sizes of its parts vary with the machine.
-pub fn from_parts(seconds: impl Into<i64>, nanos: impl Into<i64>) -> LocalTime {
-    LocalTime::from_seconds((seconds.into() - *EPOCH) as f64 + nanos.into() as f64 / 1e9)
-}
-
-pub fn from_nanos(nanos: i64) -> LocalTime {
-    from_parts(nanos / 1_000_000_000, nanos % 1_000_000_000)
+    rustix::time::clock_gettime(ClockId::MonotonicRaw)
 }
 
 pub fn now() -> LocalTime {
     let time = read();
-    from_parts(time.tv_sec, time.tv_nsec)
+    LocalTime::from_seconds((time.tv_sec - *EPOCH) as f64 + time.tv_nsec as f64 / 1e9)
 }
 
-/// `CLOCK_MONOTONIC` itself, which is also GStreamer's system clock.
-pub fn system_clock() -> ClockEstimate {
-    ClockEstimate::exact(PipelineTime::default() + Span::from_seconds(*EPOCH as f64))
+/// The local clock as the kernel counts it, which is the same for every process of the machine.
+pub fn local_clock<Clock: Copy>() -> ClockEstimate<Clock> {
+    ClockEstimate::exact(Time::from_nanos(0) + Span::from_secs(*EPOCH))
 }
 
-/// For a coordinator whose clock is the system's.
-pub fn group_time(local: LocalTime) -> crate::timing::GroupTime {
-    system_clock().at(local).same_by()
+/// The group's time, on a coordinator that keeps it by the local clock.
+pub fn group_time(local: LocalTime) -> GroupTime {
+    local_clock().at(local)
 }

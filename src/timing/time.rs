@@ -135,7 +135,7 @@ impl Div<i64> for Span {
     }
 }
 
-/// An instant by this machine's monotonic clock, which times its devices, threads and sockets.
+/// An instant by this machine's bare crystal, which times its devices, threads and sockets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct LocalTime(f64);
 

@@ -37,7 +37,7 @@ fn a_coordinator_answers_while_its_events_are_held_up() {
         }
     };
     let node = Node::open(config(), handle).unwrap();
-    let clock = monotonic::system_clock().same_by();
+    let clock = monotonic::local_clock();
     let now = Box::new(move || Some(clock.at(monotonic::now())));
     node.coordinate(Settings::default(), None, now).unwrap();
     node.keep(TimeSource::Own, clock, |keeper| {

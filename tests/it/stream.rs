@@ -69,7 +69,7 @@ impl Line {
             session: u64::MAX,
             codec: Codec::Lossless,
             rate: RATE,
-            zero: monotonic::system_clock().at(monotonic::now()).same_by(),
+            zero: monotonic::group_time(monotonic::now()),
             patience: PATIENCE.mseconds() as u32,
         };
         let socket = Socket::bind(([127, 0, 0, 1], 0).into()).unwrap();

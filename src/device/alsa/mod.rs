@@ -19,6 +19,7 @@ use super::absent;
 use crate::dsp::pcm::MAX_CHANNELS;
 use crate::playout::device::{Capabilities, Device, Fault, Format, Setup, Status};
 use crate::system::monotonic;
+use crate::system::stamp_clock::{self, StampClock};
 use crate::timing::{Dating, LocalTime, Span};
 
 const FORMATS: [(AudioFormat, pcm::Format); 5] = [
@@ -59,6 +60,8 @@ pub struct Alsa {
     bounce: Vec<u8>,
     /// Only a kernel driver stamps its position; plugins give the time of the call.
     real_timestamps: bool,
+    /// The clock of those stamps. dmix refuses any other kind.
+    stamp_clock: StampClock,
     /// Frames of delay that ALSA does not report.
     unreported: i64,
     written: u64,
@@ -83,6 +86,7 @@ impl Alsa {
             format: None,
             bounce: Vec::new(),
             real_timestamps: false,
+            stamp_clock: StampClock::monotonic(),
             unreported: 0,
             written: 0,
             unpaced_since: None,
@@ -148,12 +152,16 @@ impl Alsa {
     }
 
     /// The delay by the kernel's own account, if that is to be had.
-    fn stamped_status(&self, room: impl Fn(pcm::Frames) -> usize) -> Result<Option<Status>, Fault> {
+    fn stamped_status(
+        &mut self,
+        room: impl Fn(pcm::Frames) -> usize,
+    ) -> Result<Option<Status>, Fault> {
         let before = self.now();
         let status = self.pcm.status()?;
         let after = self.now();
         let stamp = status.get_htstamp();
-        let moved = monotonic::from_parts(stamp.tv_sec, stamp.tv_nsec);
+        let moved =
+            (self.stamp_clock).local_time(stamp_clock::since_origin(stamp.tv_sec, stamp.tv_nsec));
         let is_fresh = (Span::ZERO..FRESH).contains(&(after - moved));
         let on_request = moved >= before;
         let is_good = is_fresh && status.get_state() == State::Running;

@@ -13,7 +13,7 @@ use super::queue::{Cycle, Drainer, MAX_QUANTUM};
 use super::server::Server;
 use super::{Target, format};
 use crate::playout::device::Format;
-use crate::system::monotonic;
+use crate::system::stamp_clock::StampClock;
 use crate::timing::Span;
 
 /// A shorter period than this was chosen on purpose, so the graph is asked to go along.
@@ -118,7 +118,7 @@ impl Job {
         let _watching = watch.register().map_err(io::Error::other)?;
         // A listener of its own, since it is called from another thread.
         let serve = stream
-            .add_local_listener_with_user_data(drainer)
+            .add_local_listener_with_user_data((drainer, StampClock::monotonic()))
             .process(serve);
         let _serving = serve.register().map_err(io::Error::other)?;
 
@@ -137,7 +137,7 @@ impl Job {
 }
 
 /// One cycle, in PipeWire's real-time thread.
-fn serve(stream: &pipewire::stream::Stream, drainer: &mut Drainer) {
+fn serve(stream: &pipewire::stream::Stream, (drainer, clock): &mut (Drainer, StampClock)) {
     let Some((time, mut buffer)) = stream.time().ok().zip(stream.dequeue_buffer()) else {
         return;
     };
@@ -149,7 +149,7 @@ fn serve(stream: &pipewire::stream::Stream, drainer: &mut Drainer) {
     let bytes = data.data().unwrap_or_default();
     let size = requested.min(bytes.len() / stride) * stride;
     let cycle = Cycle {
-        time: monotonic::from_nanos(time.now()),
+        time: clock.local_time(Span::from_nanos(time.now())),
         ticks: time.ticks(),
         rate: time.rate().denom / time.rate().num.max(1),
         delay: time.delay() + time.buffered() as i64,

@@ -25,7 +25,7 @@ enum Field {
     Channels,
     /// The number of the next frame to be written.
     Head,
-    /// A time of the system clock, the frame that is in the air then, and the frames a second.
+    /// A time of the local clock, the frame that is in the air then, and the frames a second.
     AirTime,
     AirFrame,
     AirRate,
@@ -112,14 +112,14 @@ impl Tape {
     pub fn air(&self) -> Line {
         let time = PipelineTime::from_nanos(self.get(Field::AirTime) as i64);
         Line {
-            x: monotonic::system_clock().when(time).seconds(),
+            x: monotonic::local_clock().when(time).seconds(),
             y: f64::from_bits(self.get(Field::AirFrame)),
             slope: f64::from_bits(self.get(Field::AirRate)),
         }
     }
 
     pub fn set_air(&self, air: Line) {
-        let time = monotonic::system_clock().at(LocalTime::from_seconds(air.x));
+        let time: PipelineTime = monotonic::local_clock().at(LocalTime::from_seconds(air.x));
         self.set(Field::AirTime, time.nanos() as u64);
         self.set(Field::AirFrame, air.y.to_bits());
         self.set(Field::AirRate, air.slope.to_bits());

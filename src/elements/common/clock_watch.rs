@@ -12,19 +12,10 @@ use crate::timing::{ClockEstimate, ClockTracker, Span};
 #[derive(Default)]
 pub struct ClockWatch(Mutex<Option<(gst::Clock, ClockTracker)>>);
 
-/// Whether `clock` shows exactly what the local one does.
-pub fn is_local(clock: &gst::Clock) -> bool {
-    let (internal, external, numerator, denominator) = clock.calibration();
-    clock.type_() == gst::SystemClock::static_type()
-        && clock.property::<gst::ClockType>("clock-type") == gst::ClockType::Monotonic
-        && internal == external
-        && numerator == denominator
-}
-
 impl ClockWatch {
     /// Takes a reading, which may block. Returns how soon the next is wanted, if any is.
     pub fn read(&self, clock: Option<&gst::Clock>) -> Option<Span> {
-        let Some(clock) = clock.filter(|clock| !clock.is::<LineClock>() && !is_local(clock)) else {
+        let Some(clock) = clock.filter(|clock| !clock.is::<LineClock>()) else {
             *self.0.lock().unwrap() = None;
             return None;
         };
@@ -49,7 +40,7 @@ impl ClockWatch {
         }
         match &*self.0.lock().unwrap() {
             Some((known, tracker)) if known == clock => tracker.estimate(),
-            _ => is_local(clock).then(monotonic::system_clock),
+            _ => None,
         }
     }
 }

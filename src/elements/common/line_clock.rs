@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 
 use gst::glib;
+use gst::prelude::*;
 use gst::subclass::prelude::*;
 
 use crate::system::monotonic;
@@ -10,6 +11,8 @@ use crate::timing::{ClockEstimate, LocalTime, PipelineTime, Span};
 
 /// The longest that it stands still for a setback that does not come.
 pub const SETBACK_PATIENCE: Span = Span::from_millis(60);
+
+const LOCAL_NAME: &str = "GstAudioSyncLocalClock";
 
 /// Gives the latest estimate, if it has one.
 pub type Source = Box<dyn Fn() -> Option<ClockEstimate> + Send>;
@@ -19,12 +22,22 @@ glib::wrapper! {
 }
 
 impl LineClock {
-    /// It shows the system clock's time until it is given something to follow.
+    /// It shows the local clock's time until it is given something to follow.
     pub fn new(name: &str) -> Self {
         glib::Object::builder()
             .property("name", name)
             .property("clock-type", gst::ClockType::Other)
             .build()
+    }
+
+    /// The local clock, for a pipeline to run by.
+    pub fn local() -> Self {
+        Self::new(LOCAL_NAME)
+    }
+
+    /// Whether `clock` is one from [`Self::local`].
+    pub fn is_local(clock: &gst::Clock) -> bool {
+        clock.is::<Self>() && clock.name() == LOCAL_NAME
     }
 
     /// Without a source, it runs on at its last rate.
@@ -92,7 +105,7 @@ impl ObjectSubclass for Imp {
     fn new() -> Self {
         Self(Mutex::new(State {
             source: None,
-            estimate: monotonic::system_clock(),
+            estimate: monotonic::local_clock(),
             shown: PipelineTime::default(),
             waits_until: LocalTime::LONG_AGO,
         }))

@@ -15,6 +15,7 @@ use crate::dsp::pcm;
 use crate::elements::common::broadcast::Broadcast;
 use crate::elements::common::element::{self, AUTHOR, clock_time, instant, span};
 use crate::elements::common::input::{Input, Segment};
+use crate::elements::common::line_clock::LineClock;
 use crate::elements::common::{announce, base_sink, group_settings};
 use crate::group::records::Records;
 use crate::stream::CHANNELS;
@@ -27,6 +28,8 @@ const GATHERING: Span = Span::from_millis(1200);
 const GATHERING_POLL: Span = Span::from_millis(10);
 /// How often a sink that has kept its server in NULL looks whether its pipeline has ended too.
 const LINGERING_POLL: Span = Span::from_millis(20);
+
+static CLOCK: Lazy<LineClock> = Lazy::new(LineClock::local);
 
 #[derive(Default)]
 struct State {
@@ -240,7 +243,7 @@ impl ObjectImpl for LighthouseSink {
     fn constructed(&self) {
         self.parent_constructed();
         self.obj()
-            .set_element_flags(gst::ElementFlags::REQUIRE_CLOCK);
+            .set_element_flags(gst::ElementFlags::PROVIDE_CLOCK | gst::ElementFlags::REQUIRE_CLOCK);
         // The budget's lead is the allowance for slow processing.
         self.obj().set_processing_deadline(gst::ClockTime::ZERO);
         // The speakers play in real time, whatever the application would like.
@@ -281,6 +284,16 @@ impl ElementImpl for LighthouseSink {
             )]
         });
         &*TEMPLATES
+    }
+
+    /// By the group's clock the samples pass unchanged. But a sound card in the same pipeline needs
+    /// its own more, since most sinks follow another clock by dropping samples.
+    fn provide_clock(&self) -> Option<gst::Clock> {
+        let has_clock = |sink: &gst_base::BaseSink| {
+            !sink.is::<super::LighthouseSink>() && sink.provide_clock().is_some()
+        };
+        let sinks = element::sinks_beside(self.obj().upcast_ref());
+        (!sinks.iter().any(has_clock)).then(|| CLOCK.clone().upcast())
     }
 
     /// A new track is announced when it is heard.

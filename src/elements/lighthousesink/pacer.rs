@@ -7,7 +7,8 @@ use gst::prelude::*;
 
 use super::stream::{CAT, DOZE, Stream};
 use crate::elements::common::broadcast::Pace;
-use crate::elements::common::clock_watch::{self, ClockWatch};
+use crate::elements::common::clock_watch::ClockWatch;
+use crate::elements::common::line_clock::LineClock;
 use crate::group::music::Flow;
 use crate::node::Node;
 use crate::system::monotonic;
@@ -38,7 +39,7 @@ impl Pacer {
         let pace = clock.and_then(|clock| {
             Some(Pace {
                 clock: self.watch.estimate(&clock)?,
-                is_local: clock_watch::is_local(&clock),
+                is_local: LineClock::is_local(&clock),
             })
         });
         let is_wanted = self.flow.is_sending || stream.sender.sends_silence(stream.session);

@@ -63,7 +63,7 @@ impl LighthouseSync {
 
     fn coordinator_clock(&self, settings: &Settings) -> GroupClock {
         if !settings.shared_clock {
-            return Box::new(|| Some(monotonic::system_clock().at(monotonic::now()).same_by()));
+            return Box::new(|| Some(monotonic::group_time(monotonic::now())));
         }
         let element = self.obj().downgrade();
         Box::new(move || Some(instant(element.upgrade()?.clock()?.time()).same_by()))

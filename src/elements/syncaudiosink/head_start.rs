@@ -33,7 +33,8 @@ pub fn hurried_pipeline(sink: &BaseSink, own_clock: &LineClock) -> Option<gst::P
     let pipeline: gst::Pipeline = top_level(sink.upcast_ref()).downcast().ok()?;
     let clock = pipeline.provide_clock()?;
     // A group's element leaves the sink its time.
-    let is_groups = clock.is::<LineClock>() && clock.name() != CLOCK_NAME;
+    let is_groups =
+        clock.is::<LineClock>() && clock.name() != CLOCK_NAME && !LineClock::is_local(&clock);
     let starts = pipeline.start_time() == Some(gst::ClockTime::ZERO);
     (sink.is_sync() && starts && clock != *own_clock && !is_groups).then_some(pipeline)
 }
@@ -45,7 +46,7 @@ fn margin(ring: Span, clock_may_wait: bool) -> Span {
 }
 
 pub fn give(pipeline: &gst::Pipeline, need: Span, ring: Span) {
-    let is_other_sinks = (pipeline.provide_clock()).is_some_and(|clock| clock.is::<LineClock>());
+    let is_other_sinks = (pipeline.provide_clock()).is_some_and(|clock| clock.name() == CLOCK_NAME);
     let given = clock_time(need + margin(ring, is_other_sinks));
     let mut loans = LOANS.lock().unwrap();
     if pipeline.delay() < given {

@@ -54,7 +54,7 @@ pub struct ZoneStream {
 impl ZoneStream {
     pub fn new(format: &Format, session: u64) -> Self {
         let mut broadcast = Broadcast::new(format.rate, format.zero, format.budget);
-        broadcast.play(monotonic::system_clock().at(format.zero + format.delay()));
+        broadcast.play(monotonic::local_clock().at(format.zero + format.delay()));
         Self {
             offer: format.offer(session),
             flow: Flow::default(),
@@ -109,7 +109,7 @@ impl ZoneStream {
             return None;
         }
         let pace = Pace {
-            clock: monotonic::system_clock(),
+            clock: monotonic::local_clock(),
             is_local: true,
         };
         let (first, mut samples) = self.broadcast.next_burst(Some(pace), now);

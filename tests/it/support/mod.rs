@@ -39,6 +39,7 @@ pub fn init() {
     ONCE.call_once(|| {
         gst::init().unwrap();
         gstaudiosync::plugin_register_static().unwrap();
+        speaker::system_clock();
     });
 }
 

@@ -4,7 +4,6 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use gst::prelude::*;
-use gstaudiosync::system::monotonic;
 use gstaudiosync::timing::PipelineTime;
 
 use super::speaker::{Speaker, next_message, system_time};
@@ -44,7 +43,7 @@ pub fn place_of(level: f64) -> Option<f64> {
 
 /// Where in the ramp `speaker` was at a time of the system clock.
 pub fn place_at(speaker: &Speaker, time: i64) -> Option<f64> {
-    let local = monotonic::system_clock().when(PipelineTime::from_nanos(time));
+    let local = super::speaker::system_clock().when(PipelineTime::from_nanos(time));
     let card = speaker.card.state();
     let frame = card.in_the_air().at(local.seconds()) as i64;
     place_of(card.played(0, frame..frame + 1)[0])

@@ -3,13 +3,14 @@
 //! These run in real time, but a card's tape says exactly when each sample was in the air however
 //! late any thread was, as long as the large buffers of [`Speaker::sink`] hold.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use gst::prelude::*;
 use gstaudiosync::device::sim::card::{Card, Model};
 use gstaudiosync::device::sim::tape::Tape;
 use gstaudiosync::system::monotonic;
-use gstaudiosync::timing::LocalTime;
+use gstaudiosync::timing::{ClockEstimate, LocalTime, PipelineTime};
 
 use super::{MS, PATIENCE, time, wait_until};
 
@@ -81,10 +82,11 @@ pub fn ticks_on(tape: &Tape) -> Vec<i64> {
         let (crest, trough) = (samples[n - quarter], samples[n + quarter]);
         samples[n] > 0.0 && samples[n + 1] <= 0.0 && crest > 0.7 && (crest + trough).abs() < 0.05
     };
+    let system = system_clock();
     let time = |n: usize| {
         let frame = (first + n as i64) as f64 + samples[n] / (samples[n] - samples[n + 1]);
         let local = LocalTime::from_seconds(air.when(frame));
-        monotonic::system_clock().at(local).nanos() - MS / 2
+        system.at(local).nanos() - MS / 2
     };
     (quarter..samples.len().saturating_sub(quarter + 1))
         .filter(crossing)
@@ -94,6 +96,26 @@ pub fn ticks_on(tape: &Tape) -> Vec<i64> {
 
 pub fn system_time() -> i64 {
     gst::SystemClock::obtain().time().nseconds() as i64
+}
+
+/// The system clock against the local one, at the mean rate since the first call.
+pub fn system_clock() -> ClockEstimate {
+    static FIRST: OnceLock<(LocalTime, i64)> = OnceLock::new();
+    let read = || {
+        let readings = [(); 5].map(|()| (monotonic::now(), system_time(), monotonic::now()));
+        let quickest = readings
+            .into_iter()
+            .min_by_key(|&(before, _, after)| after - before);
+        quickest
+            .map(|(before, time, after)| (before.midpoint(after), time))
+            .unwrap()
+    };
+    let (first, first_time) = *FIRST.get_or_init(read);
+    let (now, time) = read();
+    let mut clock = ClockEstimate::exact(PipelineTime::from_nanos(time));
+    clock.since_origin.line.x = now.seconds();
+    clock.since_origin.line.slope = (time - first_time) as f64 / (now - first).nanos() as f64;
+    clock
 }
 
 pub fn base_time(pipeline: &gst::Pipeline) -> i64 {

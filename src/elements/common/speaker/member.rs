@@ -63,10 +63,10 @@ impl Member {
     ) -> Result<(), Error> {
         const POLL: Span = Span::from_millis(5);
         let clock = match source {
-            TimeSource::Network => self.clock.estimate(),
-            TimeSource::Own | TimeSource::Shared => monotonic::system_clock(),
+            TimeSource::Network => self.clock.estimate().same_by(),
+            TimeSource::Own | TimeSource::Shared => monotonic::local_clock(),
         };
-        node.keep(source, clock.same_by(), |keeper| {
+        node.keep(source, clock, |keeper| {
             keeper.clock_in_use = self.clock.has_been_read() || patience == Span::ZERO;
             keeper.profile = profile;
         })?;
