@@ -8,6 +8,8 @@ pub mod island;
 pub mod log;
 pub mod machines;
 pub mod music;
+#[cfg(feature = "cli")]
+pub mod namespace;
 pub mod parlour;
 #[cfg(all(feature = "cli", feature = "pipewire"))]
 pub mod pipewire_server;
