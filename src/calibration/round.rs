@@ -27,6 +27,7 @@ pub struct Participant {
     pub microphone: bool,
     pub notice: Span,
     pub round_trip: Span,
+    /// The standard deviation of its clock.
     pub clock_uncertainty: Span,
     pub present: bool,
 }

@@ -15,7 +15,7 @@ use crate::calibration::outcome::Outcome;
 use crate::calibration::plan::Kind;
 use crate::calibration::round::{Participant, Round};
 use crate::calibration::rounds::{Calibration, Impossible, Progress, UNHEARD};
-use crate::timing::{GroupTime, Span};
+use crate::timing::{GroupTime, Span, deviation_within};
 
 /// Settled speakers that take part at a time, and how many such lots are tried.
 const NEIGHBOURS: usize = 3;
@@ -56,7 +56,7 @@ fn participant(member: &Member, settings: &Settings) -> Participant {
         microphone: status.profile.microphone,
         notice: status.profile.notice,
         round_trip: member.round_trip(settings.shared_clock),
-        clock_uncertainty: status.clock_uncertainty,
+        clock_uncertainty: deviation_within(status.clock_uncertainty),
         present: true,
     }
 }

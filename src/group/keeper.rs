@@ -223,7 +223,9 @@ impl Keeper {
     }
 
     fn urgency(&self, is_relaxed: bool) -> Urgency {
-        match self.orders.as_ref().and_then(|orders| orders.flow) {
+        let orders = self.orders.as_ref();
+        match orders.and_then(|orders| orders.flow) {
+            _ if orders.is_some_and(|orders| orders.part.is_some()) => Urgency::Calibrating,
             Some(flow) if is_relaxed && flow.is_sending => Urgency::Playing,
             Some(_) if is_relaxed => Urgency::Silent,
             _ => Urgency::Alert,

@@ -14,7 +14,7 @@ pub use card::{CardTracker, Dating};
 pub use clock::{ClockEstimate, ClockTracker};
 pub use follower::Follower;
 pub use line::{Estimate, Line, Uncertainty};
-pub use network::{Direction, Exchange, Finding, NetworkTracker, Urgency};
+pub use network::{Direction, Exchange, Finding, NetworkTracker, Urgency, deviation_within};
 pub use supply::SupplyTracker;
 pub use time::{Group, GroupTime, LocalTime, Pipeline, PipelineTime, Span, Time};
 pub use tracker::Tracker;

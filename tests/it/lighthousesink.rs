@@ -62,7 +62,7 @@ fn speakers_play_at_the_pipelines_latency_and_the_end_waits_for_them() {
     ];
     gather(&server, 2);
     settle(&server, gst::State::Playing);
-    let first = base_time(&server) + 1700 * MS;
+    let first = from_group_time(base_time(&server)) + 1700 * MS;
     finish(&server).unwrap();
     assert!(system_time() > first + 1000 * MS);
     stop(speakers.iter().chain([&server]));
@@ -102,7 +102,7 @@ fn a_delay_by_hand_holds_behind_a_queue_and_behind_a_mixer() {
             .unwrap();
     }
     settle(&server, gst::State::Playing);
-    let first = base_time(&server) + (1700 + 930) * MS;
+    let first = from_group_time(base_time(&server)) + (1700 + 930) * MS;
     finish(&server).unwrap();
     stop(speakers.iter().chain([&undelayed, &server]));
     for card in cards {
@@ -201,7 +201,7 @@ fn tracks_follow_without_a_gap_and_are_announced_when_they_are_heard() {
         assert_eq!(duration, Some(time(3000 * MS)));
     }
     wait_for_track(&player);
-    assert!(system_time() >= base_time(&player) + 4700 * MS);
+    assert!(system_time() >= from_group_time(base_time(&player)) + 4700 * MS);
     Position::of(&player).assert_heard(&card, 3.0);
     assert_eq!(player.query_duration(), Some(time(2000 * MS)));
     finish(&player).unwrap();

@@ -105,7 +105,7 @@ fn a_late_joiner_comes_in_at_the_right_place_whatever_its_pipelines_clock() {
     );
     settle(&third, gst::State::Playing);
 
-    let start = element(&first).property::<i64>("start-time");
+    let start = from_group_time(element(&first).property("start-time"));
     let later = tick_to_come(start) + 2 * SECOND;
     wait_for_time(later + 300 * MS);
     stop([&first, &second, &third]);
@@ -187,7 +187,8 @@ fn two_devices_calibrate_and_a_restart_needs_no_second_calibration() {
         assert!(element(&first).static_pad("src").unwrap().query(&mut query));
         assert_eq!(query.result().1.nseconds() as i64, correction);
 
-        let later = tick_to_come(element(&first).property::<i64>("start-time") + 200 * MS);
+        let later =
+            tick_to_come(from_group_time(element(&first).property("start-time")) + 200 * MS);
         wait_for_time(later + 500 * MS);
         stop([&first, &second]);
         speakers
@@ -210,7 +211,7 @@ fn music_is_resampled_to_a_rate_that_the_card_takes() {
     });
     let start = element(&pipeline).property("start-time");
     stop_at_end(&pipeline);
-    assert_ticks(&speaker.ticks(), start, 10);
+    assert_ticks(&speaker.ticks(), from_group_time(start), 10);
 }
 
 #[test]
@@ -223,7 +224,7 @@ fn live_music_is_played_the_live_latency_after_its_timestamps() {
         None,
     );
     settle(&pipeline, gst::State::Playing);
-    let later = tick_to_come(base_time(&pipeline) + 1200 * MS);
+    let later = tick_to_come(from_group_time(base_time(&pipeline)) + 1200 * MS);
     wait_for_time(later + 300 * MS);
     stop([&pipeline]);
     assert_near(&speaker, later, 10_000);

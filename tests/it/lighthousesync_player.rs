@@ -89,7 +89,7 @@ fn a_sink_that_needs_its_audio_early_loses_none() {
         settle(&pipeline, gst::State::Playing);
         let start = start_time(&pipeline);
         stop_at_end(&pipeline);
-        assert_ticks(&card.ticks(), start - early, 10);
+        assert_ticks(&card.ticks(), from_group_time(start) - early, 10);
     }
 }
 

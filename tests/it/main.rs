@@ -39,6 +39,7 @@ mod misleading;
 mod music;
 #[cfg(feature = "cli")]
 mod namespaces;
+mod network_time;
 mod node;
 #[cfg(feature = "cli")]
 mod page;

@@ -41,7 +41,7 @@ fn largest_status() -> Status {
         round_trip: Span::SECOND,
         clock_uncertainty: Span::SECOND,
         earlier_start: Some(TIME),
-        has_outrun: true,
+        has_outrun: false,
         requests: 1,
         report: Some(Report {
             round: u32::MAX,

@@ -23,6 +23,8 @@ use super::time::{Group, GroupTime, LocalTime, Span};
 /// How much the time matters just now. Each exchange wakes two machines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
+    /// A calibration is measuring, and would keep the clock's error of this moment for good.
+    Calibrating,
     Alert,
     Playing,
     Silent,
@@ -192,6 +194,7 @@ impl NetworkTracker {
         let is_restless = path.filter.deviation(OFFSET) > TUNING.restless.seconds();
         match urgency {
             _ if self.is_learning => TUNING.learning_pause,
+            Urgency::Calibrating => TUNING.learning_pause,
             Urgency::Silent if !is_restless => TUNING.silent_pause,
             Urgency::Playing if !is_restless => TUNING.playing_pause,
             _ => TUNING.short_pause,
@@ -229,6 +232,11 @@ impl NetworkTracker {
             TUNING.bound_deviations * deviation + bias + path.allowance(),
         ))
     }
+}
+
+/// The standard deviation that a [`NetworkTracker::error_bound`] stands for.
+pub fn deviation_within(bound: Span) -> Span {
+    Span::from_seconds(bound.seconds() / TUNING.bound_deviations)
 }
 
 /// Whether, by the estimate, one of the two datagrams arrived well before it was sent.

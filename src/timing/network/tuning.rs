@@ -40,7 +40,7 @@ pub struct Tuning {
 
     /// The pause between requests until there is an estimate.
     pub first_pause: Span,
-    /// The pause while the rate is being learnt.
+    /// The pause while the rate is being learnt, and during a round of calibration.
     pub learning_pause: Span,
     /// The shortest and the longest time for which the rate is learnt.
     pub learning: [Span; 2],
@@ -77,7 +77,7 @@ pub const TUNING: Tuning = Tuning {
 
     first_pause: Span::from_millis(5),
     learning_pause: Span::from_millis(10),
-    learning: [Span::from_millis(1500), Span::from_secs(15)],
+    learning: [Span::from_secs(3), Span::from_secs(15)],
     learnt: Span::from_micros(6),
     restless: Span::from_micros(3),
     short_pause: Span::from_millis(60),

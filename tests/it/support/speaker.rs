@@ -118,6 +118,12 @@ pub fn system_clock() -> ClockEstimate {
     clock
 }
 
+/// The system clock's time for a time of a group whose coordinator runs on this machine.
+pub fn from_group_time(time: i64) -> i64 {
+    let local = monotonic::local_clock().when(PipelineTime::from_nanos(time));
+    system_clock().at(local).nanos()
+}
+
 pub fn base_time(pipeline: &gst::Pipeline) -> i64 {
     pipeline.base_time().unwrap().nseconds() as i64
 }
