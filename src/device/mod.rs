@@ -9,6 +9,7 @@ pub mod list;
 #[cfg(feature = "pipewire")]
 pub mod pipewire;
 pub mod sim;
+mod waking;
 
 use std::io;
 
@@ -24,6 +25,17 @@ pub fn open(name: &str) -> io::Result<Box<dyn Device>> {
         return Ok(Box::new(pipewire::PipeWire::open(target)?));
     }
     Ok(Box::new(alsa::Alsa::open(name)?))
+}
+
+/// Whether `name` leads to PipeWire, and there to an output that wakes slowly. Without a node's name
+/// any such output counts, since it may become the default.
+pub fn may_be_routed_to_slow_output(name: &str) -> bool {
+    #[cfg(feature = "pipewire")]
+    if let Some(target) = pipewire::Target::of(name) {
+        return (target.outputs().iter()).any(|output| waking::names_slow_link(&output.name));
+    }
+    let _ = name;
+    false
 }
 
 /// Whether the device that failed to open with `error` may be there later. A misspelt name will not.

@@ -84,6 +84,17 @@ pub struct SinkHealth {
     pub ppm: f32,
 }
 
+/// Why a speaker's output is silent, or stutters.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum OutputTrouble {
+    /// It is unplugged, or cannot be opened.
+    Missing,
+    /// It reports no steady position.
+    Untimed,
+    /// It keeps running out of audio.
+    Underruns,
+}
+
 /// What a device is and how it is doing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
@@ -106,9 +117,8 @@ pub struct Profile {
     /// As it was set on the device itself.
     #[serde(default)]
     pub channel: Channel,
-    /// Whether its output is unplugged, or cannot be opened.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub lacks_output: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output_trouble: Option<OutputTrouble>,
 }
 
 impl Profile {
@@ -245,8 +255,8 @@ pub struct Entry {
     /// Why the last calibration could not place it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub lacks_output: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output_trouble: Option<OutputTrouble>,
     /// Whether its release is too old to have a volume.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub lacks_volume: bool,

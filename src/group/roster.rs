@@ -31,7 +31,7 @@ pub fn entries(members: &Members, records: &Records, seats: &Seats) -> Vec<Entry
             round_trip: member.status.round_trip,
             clock_uncertainty: member.status.clock_uncertainty,
             problem: record.and_then(|own| own.problem.clone()),
-            lacks_output: profile.lacks_output,
+            output_trouble: profile.output_trouble,
             lacks_volume: profile.speaker && !profile.has_volume(),
         }
     };

@@ -127,6 +127,8 @@ pub struct Setup {
     pub backend: &'static str,
     /// How far its delay may be off, because a part of the way is not reported.
     pub blind_spot: Span,
+    /// Whether it may stay mute for a while after it has been opened, as HDMI and Bluetooth do.
+    pub wakes_slowly: bool,
 }
 
 impl Setup {
@@ -138,6 +140,7 @@ impl Setup {
             positions: None,
             backend,
             blind_spot: Span::ZERO,
+            wakes_slowly: false,
         }
     }
 }
@@ -153,6 +156,15 @@ pub struct Status {
     pub dating: Dating,
 }
 
+/// How a device differs from what it agreed to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirk {
+    /// It takes this much audio at a time, which its buffer is too small for.
+    Step(Span),
+    /// It plays so many frames a second.
+    Rate(u32),
+}
+
 /// What can go wrong while a device runs. Making one allocates nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -162,6 +174,8 @@ pub enum Fault {
     Stalled,
     /// Its sound server has restarted or changed its rate, so it must be opened anew.
     Changed,
+    /// It must be set up anew to allow for this.
+    Quirk(Quirk),
     /// With the `errno`.
     Failed(i32),
 }
@@ -177,6 +191,8 @@ impl fmt::Display for Fault {
             Self::Suspended => write!(f, "does not wake from suspend"),
             Self::Stalled => write!(f, "has stopped taking audio; check its cable or its server"),
             Self::Changed => write!(f, "has lost its sound server"),
+            Self::Quirk(Quirk::Step(step)) => write!(f, "takes {step:.0} of audio at a time"),
+            Self::Quirk(Quirk::Rate(rate)) => write!(f, "really runs at {rate} Hz"),
             Self::Failed(libc::ENODEV) => write!(f, "was unplugged"),
             Self::Failed(errno) => {
                 write!(f, "failed: {}", std::io::Error::from_raw_os_error(errno))

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::device::{Device, Fault, Format, Status};
 use super::exchange::{Exchange, Report, Timebase};
+use super::pace::PaceCheck;
 use super::player::{BLOCK, Due, Grid, Player};
 use crate::dsp::pcm;
 use crate::dsp::random::Random;
@@ -25,6 +26,7 @@ pub struct Engine {
     player: Player,
     exchange: Arc<Exchange>,
     card: CardTracker,
+    pace: PaceCheck,
     /// Frames since the device was started; `None` while it is not running.
     written: Option<u64>,
     /// The card's clock less the seconds played, once that is settled after a start.
@@ -65,6 +67,7 @@ impl Engine {
             player,
             exchange,
             card: CardTracker::new(format.rate),
+            pace: PaceCheck::default(),
             written: None,
             hungry: false,
             is_unheard: false,
@@ -84,16 +87,21 @@ impl Engine {
         self.device
     }
 
-    /// Goes on with another device, which is set up for `format`. Returns the last one.
-    pub fn replace_device(&mut self, device: Box<dyn Device>, format: Format) -> Box<dyn Device> {
+    /// For replacing the device or setting it up anew. [`Self::follow_device`] must come next.
+    pub fn device(&mut self) -> &mut Box<dyn Device> {
+        &mut self.device
+    }
+
+    /// Starts over with a device that is now set up for `format`.
+    pub fn follow_device(&mut self, format: Format) {
         self.player.follow_output(&format);
         self.is_unheard = false;
         self.format = format;
         self.padded = vec![0.0; BLOCK * format.channels];
         self.card = CardTracker::new(format.rate);
+        self.pace = PaceCheck::default();
         self.written = None;
-        self.last_progress = device.now();
-        std::mem::replace(&mut self.device, device)
+        self.last_progress = self.device.now();
     }
 
     /// Returns the time to sleep before the next turn. Neither allocates nor waits.
@@ -106,7 +114,9 @@ impl Engine {
                 .map(|schedule| *schedule)
         });
         let outcome = match self.written {
-            Some(written) => self.top_up(written),
+            Some(written) => self
+                .top_up(written)
+                .map_err(|fault| self.explain(fault, written)),
             None => self.restart(),
         };
         self.report.counts = self.player.counts;
@@ -127,6 +137,15 @@ impl Engine {
             Err(Fault::Underrun | Fault::Suspended) if !given_up => Ok(RETRY),
             Err(fault) => Err(fault),
         }
+    }
+
+    /// Tells an underrun that the device has caused from one that a late turn has.
+    fn explain(&mut self, fault: Fault, written: u64) -> Fault {
+        let quirk = (fault == Fault::Underrun).then(|| {
+            self.pace
+                .note_underrun(&self.format, written, self.device.now())
+        });
+        quirk.flatten().map_or(fault, Fault::Quirk)
     }
 
     /// Whether the next turn can wait until there is audio or another schedule.
@@ -161,6 +180,8 @@ impl Engine {
     fn restart(&mut self) -> Result<(), Fault> {
         self.player.interrupt();
         self.card.restart();
+        self.pace.restart();
+        self.report.knows_card = false;
         self.clock_offset = None;
         self.finished_by = 0;
         self.device.reset()?;
@@ -173,7 +194,12 @@ impl Engine {
     }
 
     fn top_up(&mut self, written: u64) -> Result<(), Fault> {
+        let before = self.device.now();
         let status = self.device.status()?;
+        let during = [before, self.device.now()];
+        if let Some(quirk) = self.pace.note(&self.format, &status, written, during) {
+            return Err(Fault::Quirk(quirk));
+        }
         let position = (written as i64).saturating_sub(status.delay);
         self.card.update(status.time, position, status.dating);
         let card = self.card.estimate();
@@ -191,6 +217,8 @@ impl Engine {
             Some(0)
         };
         let frames = supply.map_or(status.room, |supply| supply.clamp(needed, status.room));
+        // Audio that started before the clock has waited for it would lose its beginning.
+        let may_start = !self.must_hold_clock();
         let format = self.format;
         let player = &mut self.player;
         let block = &mut self.block;
@@ -204,7 +232,7 @@ impl Engine {
                 for part in bytes.chunks_mut(BLOCK * format.frame_size()) {
                     let frames = part.len() / format.frame_size();
                     let samples = &mut block[..frames * player.channels()];
-                    player.render(samples, due);
+                    player.render(samples, due.filter(|_| may_start));
                     let samples =
                         fit_channels(samples, &mut padded[..frames * format.channels], frames);
                     pcm::encode_dithered(format.sample, samples, part, random);
@@ -258,14 +286,17 @@ impl Engine {
         }
     }
 
+    /// Whether the card's clock has yet to wait for the latest start.
+    fn must_hold_clock(&self) -> bool {
+        let schedule = self.player.schedule();
+        schedule.timebase == Timebase::Card && self.held_for != Some(schedule.starts)
+    }
+
     /// A pipeline starts "now", but the device's buffer is already spoken for. So that nothing is
     /// lost, the card's clock is set back by that much, which those who read it see as a short stop.
     fn hold_clock_for_start(&mut self, card: &Estimate, written: u64, room: usize) {
         let schedule = *self.player.schedule();
-        if schedule.timebase != Timebase::Card
-            || !schedule.playing
-            || self.held_for == Some(schedule.starts)
-        {
+        if !schedule.playing || !self.must_hold_clock() {
             return;
         }
         let Some(late) = self
@@ -314,8 +345,7 @@ impl Engine {
             Timebase::Other(Some(clock)) => clock.since_origin.line.slope,
             _ => 1.0,
         };
-        let may_hold =
-            schedule.timebase == Timebase::Card && self.held_for != Some(schedule.starts);
+        let may_hold = self.must_hold_clock();
         self.hungry |= may_hold && schedule.playing;
         let clock_time = |due: Due| {
             schedule.zero + Span::from_nanos(due.origin) + Span::from_seconds(due.seconds)

@@ -33,6 +33,11 @@ impl Gains {
         std::array::from_fn(|channel| live(channel) * common)
     }
 
+    /// Whether anything is left of audio that has these gains `baked` in already.
+    pub fn is_audible(&self, baked: Baked) -> bool {
+        self.of_channels(baked).iter().any(|&gain| gain > 0.0)
+    }
+
     fn live_crossing(&self, baked: Baked) -> [f64; 2] {
         if baked.crossing {
             [0.0; 2]

@@ -13,6 +13,7 @@ pub mod device;
 mod engine;
 mod exchange;
 mod gain;
+mod pace;
 mod placement;
 mod player;
 mod ring;

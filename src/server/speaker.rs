@@ -15,6 +15,8 @@ use crate::timing::{LocalTime, Span};
 
 /// How often the server is looked for while it does not answer, and a missing microphone is tried.
 const LOOK: Span = Span::from_secs(3);
+/// Nanoseconds of silence after which an output is let go of, unless the user says otherwise.
+const IDLE_TIMEOUT: u64 = 10_000_000_000;
 
 pub enum News<'a> {
     Message(&'a gst::Message),
@@ -27,7 +29,8 @@ pub struct Speaker<'a> {
     pub source: &'a dyn Fn(&Place) -> Result<gst::Element>,
     pub device: &'a str,
     pub microphone: Option<&'a str>,
-    pub idle_timeout: u64,
+    /// In nanoseconds. Without one, an output is let go of only if it wakes at once.
+    pub idle_timeout: Option<u64>,
     pub tell: &'a mut dyn FnMut(News),
 }
 
@@ -165,7 +168,8 @@ impl Speaker<'_> {
         let sink = make("syncaudiosink")?;
         sink.set_property("device", self.device);
         sink.set_property("reconnect", true);
-        sink.set_property("idle-timeout", self.idle_timeout);
+        sink.set_property("idle-timeout", self.idle_timeout.unwrap_or(IDLE_TIMEOUT));
+        sink.set_property("keep-slow-device", self.idle_timeout.is_none());
         sink.set_property("buffer-time", known.sink_buffer.nanos() / 1000);
         let pipeline = gst::Pipeline::new();
         pipeline::chain(&pipeline, &[&source, &make("audioconvert")?, &sink])?;

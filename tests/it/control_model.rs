@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use gstaudiosync::dsp::random::Random;
-use gstaudiosync::group::messages::{Entry, SinkHealth};
+use gstaudiosync::group::messages::{Entry, OutputTrouble, SinkHealth};
 use gstaudiosync::group::music::Reception;
 use gstaudiosync::group::sound::Channel;
 use gstaudiosync::server::control::health::Health;
@@ -307,7 +307,11 @@ fn trouble_is_a_sentence_and_the_worst_comes_first() {
     says(&entry, "older release");
     entry.reception = Some(Reception { lost: 1, ..fine });
     says(&entry, "did not reach it");
-    entry.lacks_output = true;
+    entry.output_trouble = Some(OutputTrouble::Untimed);
+    says(&entry, "card reports no steady position");
+    entry.output_trouble = Some(OutputTrouble::Underruns);
+    says(&entry, "card keeps running out");
+    entry.output_trouble = Some(OutputTrouble::Missing);
     says(&entry, "unplugged");
 }
 

@@ -5,8 +5,8 @@ use std::f64::consts::TAU;
 use gstaudiosync::device::sim::card::{Driver, Model};
 use gstaudiosync::dsp::random::Random;
 use gstaudiosync::playout::Gains;
-use gstaudiosync::playout::device::Fault;
-use gstaudiosync::timing::{PipelineTime, Span};
+use gstaudiosync::playout::device::{Fault, Quirk};
+use gstaudiosync::timing::{LocalTime, PipelineTime, Span};
 
 use crate::support::MS;
 use crate::support::stage::{START, Stage};
@@ -365,6 +365,71 @@ fn by_its_own_clock_no_bit_changes_and_none_is_lost_to_a_pause() {
             .zip(0..)
             .all(|((_, frame), n)| *frame == stage.source_frame(n))
     );
+}
+
+#[test]
+fn by_its_own_clock_a_seek_between_two_turns_loses_nothing() {
+    let mut stage = Stage::new(card(100.0)).by_own_clock();
+    stage.hertz = 997.0;
+    stage.run_until(2.0);
+    let clock = stage.report().card_clock.unwrap();
+    stage.seek(clock.at(LocalTime::from_seconds(stage.now)));
+    stage.run_until(3.0);
+    let heard = stage.heard(2.0..3.0);
+    let silence = heard
+        .iter()
+        .rposition(|(_, frame)| *frame == [0.0; 2])
+        .unwrap();
+    let after = heard[silence + 1..].iter().zip(0..);
+    assert!(after.clone().count() > 30_000);
+    assert!(
+        after
+            .into_iter()
+            .all(|((_, frame), n)| *frame == stage.source_frame(n))
+    );
+    assert_eq!(stage.report().counts, Default::default());
+}
+
+#[test]
+fn a_card_that_is_coarser_or_faster_than_it_agreed_to_is_found_out_before_it_plays() {
+    let fault = |model: Model| Stage::new(model).try_run_until(5.0).err();
+    for granule in [1536, 2048, 4096, 6000] {
+        let found = fault(Model {
+            granule,
+            ..card(100.0)
+        });
+        // A card that runs dry shows only about how much it wanted, up to its buffer's 3,840 frames.
+        let seen = granule.min(3840) as f64;
+        let is_right = |step: Span| (step.frames(48_000) as f64 / seen - 1.0).abs() < 0.1;
+        assert!(
+            matches!(found, Some(Fault::Quirk(Quirk::Step(step))) if is_right(step)),
+            "{found:?}"
+        );
+    }
+    for rate in [24_000, 44_100, 47_000, 52_245, 96_000] {
+        let found = fault(card((f64::from(rate) / 48_000.0 - 1.0) * 1e6));
+        assert!(
+            matches!(found, Some(Fault::Quirk(Quirk::Rate(own))) if own.abs_diff(rate) <= 2),
+            "{found:?}"
+        );
+    }
+    assert_eq!(
+        fault(Model {
+            granule: 1024,
+            ..card(-9000.0)
+        }),
+        None
+    );
+}
+
+#[test]
+fn late_turns_are_not_taken_for_a_coarse_card() {
+    let mut stage = running(card(0.0), 2.0);
+    for _ in 0..10 {
+        stage.now += 0.1;
+        stage.run_until(stage.now + 0.002);
+    }
+    assert_eq!(stage.report().counts.underruns, 10);
 }
 
 #[test]

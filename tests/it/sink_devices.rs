@@ -1,7 +1,7 @@
 //! `syncaudiosink` on devices that take one format, go away, or are not needed.
 
 use gst::prelude::*;
-use gstaudiosync::device::sim::card::Model;
+use gstaudiosync::device::sim::card::{Driver, Model};
 use gstaudiosync::playout::device::Fault;
 
 use crate::support::speaker::*;
@@ -137,6 +137,117 @@ fn it_lets_go_of_the_device_in_silence_and_is_on_time_when_sound_returns() {
     wait_for_state(&pipeline, "open");
     assert_plays_on(&speaker, base);
     settle(&pipeline, gst::State::Null);
+}
+
+#[test]
+fn a_muted_sink_lets_go_of_the_device_too() {
+    let speaker = Speaker::new(100.0);
+    let pipeline = launch(&format!(
+        "{TICKS} ! {} name=sink idle-timeout=1 mute=true",
+        speaker.sink()
+    ));
+    let base = start(&pipeline);
+    wait_for_state(&pipeline, "idle");
+    pipeline
+        .by_name("sink")
+        .unwrap()
+        .set_property("mute", false);
+    wait_for_state(&pipeline, "open");
+    assert_plays_on(&speaker, base);
+    settle(&pipeline, gst::State::Null);
+}
+
+#[test]
+fn a_device_that_wakes_slowly_can_be_kept_and_then_loses_neither_the_start_nor_its_latency() {
+    for is_kept in [true, false] {
+        let speaker = Speaker::like(Model {
+            waking: 1.5,
+            waking_latency: 0.04,
+            ..Model::default()
+        });
+        let flags = format!("idle-timeout=1 keep-slow-device={is_kept}");
+        let pipeline = launch(&format!(
+            "{TICKS} name=source level=0 ! {} {flags}",
+            speaker.sink()
+        ));
+        let base = start(&pipeline);
+        let latency = || speaker.card.state().hidden_latency();
+        let first_latency = latency();
+        wait_for_time(base + 2500 * MS);
+        if !is_kept {
+            wait_for_state(&pipeline, "idle");
+        }
+        pipeline
+            .by_name("source")
+            .unwrap()
+            .set_property("level", 0.8);
+        let song = system_time();
+        wait_until("it ticks", || !speaker.ticks().is_empty());
+        // The sink holds less than a second of the silence before the song.
+        let has_lost_the_start = speaker.ticks()[0] - song > 1400 * MS;
+        assert_eq!(
+            [has_lost_the_start, latency() != first_latency],
+            [!is_kept; 2]
+        );
+        settle(&pipeline, gst::State::Null);
+    }
+}
+
+#[test]
+fn a_device_with_large_steps_or_another_rate_plays_on_time() {
+    let coarse = Model {
+        granule: 9600,
+        driver: Driver::Batch,
+        ..Model::default()
+    };
+    let fast = Model {
+        ppm: 88_435.0,
+        ..Model::default()
+    };
+    for model in [coarse, fast] {
+        let speaker = Speaker::like(model);
+        let pipeline = launch(&format!("{TICKS} ! {} name=sink", speaker.sink()));
+        let sink = pipeline.by_name("sink").unwrap();
+        let base = start(&pipeline);
+        wait_until("it has found the card's pace", || {
+            (statistic::<f64>(&sink, "ppm") - model.ppm).abs() < 5.0 && speaker.ticks().len() > 20
+        });
+        assert_plays_on(&speaker, base);
+        settle(&pipeline, gst::State::Null);
+    }
+}
+
+#[test]
+fn hdmi_states_the_rate_that_it_carries() {
+    let folder = tempfile::tempdir().unwrap();
+    let [config, frames] = ["asound.conf", "frames"].map(|name| folder.path().join(name));
+    // Like ALSA's own definition, it says 48 kHz unless it is told otherwise.
+    let device = format!(
+        r#"pcm.hdmi {{
+            @args [ CARD AES3 ] @args.CARD.type string @args.AES3 {{ type integer default 2 }}
+            type iec958 status [ 4 130 0 $AES3 ]
+            slave {{ format IEC958_SUBFRAME_LE pcm {{ type file file "{}" slave.pcm.type null }} }}
+        }}"#,
+        frames.display()
+    );
+    std::fs::write(&config, device).unwrap();
+    for (rate, code) in [(44_100, 0), (48_000, 2), (96_000, 10)] {
+        let line = format!(
+            "drifttestsrc duration=1000000 ! audio/x-raw,rate={rate},channels=2 ! syncaudiosink device=hdmi:0"
+        );
+        let mut command = gst_launch(&line, folder.path());
+        assert!(
+            command
+                .env("ALSA_CONFIG_PATH", &config)
+                .status()
+                .unwrap()
+                .success()
+        );
+        // Each frame of 8 bytes has one status bit, and bits 24 to 27 name the rate.
+        let bytes = std::fs::read(&frames).unwrap();
+        let bit = |number: usize| (bytes[8 * (24 + number) + 3] >> 6 & 1) << number;
+        assert_eq!((0..4).map(bit).sum::<u8>(), code, "at {rate} Hz");
+    }
 }
 
 #[test]

@@ -34,9 +34,10 @@ pub struct Args {
     /// The side of the music to play, so that two speakers make a stereo pair
     #[arg(long, value_enum, default_value_t = Channel::Stereo)]
     channel: Channel,
-    /// Let go of the output after this much silence, so that other programs can have it; 0 keeps it
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = units::timeout)]
-    idle_timeout: u64,
+    /// Let go of the output after this much silence or muting, so that other programs can have it;
+    /// 0 keeps it [default: 10s, but HDMI and Bluetooth are kept, since they wake slowly]
+    #[arg(long, value_name = "TIME", value_parser = units::timeout)]
+    idle_timeout: Option<u64>,
     #[command(flatten)]
     _config: config::Args,
 }

@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use alsa::pcm::PCM;
 
+use crate::device::waking::names_slow_link;
 use crate::timing::Span;
 
+/// How the plugins of sound servers describe themselves.
+const SERVERS: [&str; 2] = ["PulseAudio", "PipeWire"];
 /// A sound server's plugin and a resampler each hide up to about this much.
 const CONVERTING: Span = Span::from_millis(1);
 /// What a USB driver holds, which is the most of any.
@@ -27,16 +30,37 @@ pub enum Chain {
     Converting,
 }
 
+/// ALSA's own account of the plugins and the card behind a device.
+fn describe(pcm: &PCM) -> String {
+    let dump = || {
+        let mut output = alsa::Output::buffer_open().ok()?;
+        pcm.dump(&mut output).ok()?;
+        Some(output.to_string())
+    };
+    dump().unwrap_or_default()
+}
+
+/// Whether the device that was opened as `name` may stay mute for a while after that.
+pub fn wakes_slowly(pcm: &PCM, name: &str) -> bool {
+    let description = describe(pcm);
+    let output = pcm
+        .info()
+        .ok()
+        .and_then(|info| Some(info.get_name().ok()?.to_owned()));
+    // A sound server's default output may be anything.
+    let is_unknown =
+        SERVERS.iter().any(|server| description.contains(server)) && !name.contains(':');
+    is_unknown
+        || [name, &description, &output.unwrap_or_default()]
+            .into_iter()
+            .any(names_slow_link)
+}
+
 impl Chain {
     pub fn of(pcm: &PCM) -> Self {
-        let describe = || {
-            let mut output = alsa::Output::buffer_open().ok()?;
-            pcm.dump(&mut output).ok()?;
-            Some(output.to_string())
-        };
-        let description = describe().unwrap_or_default();
+        let description = describe(pcm);
         let has = |parts: &[&str]| parts.iter().any(|part| description.contains(part));
-        if has(&["PulseAudio", "PipeWire", "Rate conversion PCM"]) {
+        if has(&SERVERS) || has(&["Rate conversion PCM"]) {
             Self::Converting
         } else if has(&["Direct Stream Mixing PCM", "Direct Share PCM"]) {
             Self::Shared

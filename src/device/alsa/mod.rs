@@ -1,7 +1,8 @@
-//! A playback device of ALSA, which also reaches PulseAudio.
+//! A device of ALSA, which also reaches PulseAudio.
 
 mod chain;
 mod channel_map;
+mod channel_status;
 mod definition;
 mod quiet;
 
@@ -55,6 +56,8 @@ fn frames(count: impl Into<i64>) -> i64 {
 
 pub struct Alsa {
     pcm: PCM,
+    name: String,
+    direction: Direction,
     format: Option<Format>,
     /// For devices without mmap; empty for the others.
     bounce: Vec<u8>,
@@ -81,8 +84,27 @@ fn os_error(error: alsa::Error) -> io::Error {
 
 impl Alsa {
     pub fn open(name: &str) -> io::Result<Self> {
+        // A user's own definition of such a device may not take the argument.
+        let labelled = channel_status::with_true_rate(name)
+            .and_then(|name| open_pcm(&name, Direction::Playback).ok());
+        let pcm = labelled.map_or_else(|| open_pcm(name, Direction::Playback), Ok)?;
+        Self::new(pcm, name, Direction::Playback)
+    }
+
+    /// Opens an input. In its status, `delay` is what has been recorded and not read yet.
+    pub fn open_input(name: &str) -> io::Result<Self> {
+        Self::new(
+            open_pcm(name, Direction::Capture)?,
+            name,
+            Direction::Capture,
+        )
+    }
+
+    fn new(pcm: PCM, name: &str, direction: Direction) -> io::Result<Self> {
         let device = Self {
-            pcm: open_pcm(name, Direction::Playback)?,
+            pcm,
+            name: name.to_owned(),
+            direction,
             format: None,
             bounce: Vec::new(),
             real_timestamps: false,
@@ -97,6 +119,14 @@ impl Alsa {
 
     pub fn chain(&self) -> Chain {
         Chain::of(&self.pcm)
+    }
+
+    /// Reads what an input has ready, and returns the number of frames.
+    pub fn read(&self, bytes: &mut [u8]) -> Result<usize, Fault> {
+        match self.pcm.io_bytes().readi(bytes) {
+            Err(error) if error.errno() == libc::EAGAIN => Ok(0),
+            result => Ok(result?),
+        }
     }
 
     fn check_formats(&self, name: &str) -> io::Result<()> {
@@ -251,14 +281,13 @@ impl Device for Alsa {
             // A device that is past stopping fails below, with a better reason.
             let _ = self.pcm.drop();
         }
-        let (format, mmap) = (self
-            .set_hardware(wanted, Access::MMapInterleaved)
-            .map(|format| (format, true)))
-        .or_else(|_| {
-            self.set_hardware(wanted, Access::RWInterleaved)
-                .map(|format| (format, false))
-        })
-        .map_err(os_error)?;
+        let mapped = (self.direction == Direction::Playback)
+            .then(|| self.set_hardware(wanted, Access::MMapInterleaved).ok())
+            .flatten();
+        let mmap = mapped.is_some();
+        let format = mapped
+            .map_or_else(|| self.set_hardware(wanted, Access::RWInterleaved), Ok)
+            .map_err(os_error)?;
         let monotonic = self.set_software().map_err(os_error)?;
         self.real_timestamps = monotonic && self.pcm.info().is_ok_and(|info| info.get_card() >= 0);
         self.bounce = vec![
@@ -277,6 +306,7 @@ impl Device for Alsa {
             mmap,
             positions: map.map(|map| channel_map::parse(&map.to_string())),
             blind_spot,
+            wakes_slowly: chain::wakes_slowly(&self.pcm, &self.name),
             ..Setup::plain(format, "alsa")
         })
     }

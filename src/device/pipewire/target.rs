@@ -1,6 +1,6 @@
 //! Which device names lead to PipeWire.
 
-use super::server::{Census, Server};
+use super::server::{Census, Output, Server};
 use crate::device::alsa::{Alsa, Definition};
 
 /// What the ALSA plugins call the user's own server, and its default output.
@@ -43,6 +43,14 @@ impl Target {
             }
             _ => None,
         }
+    }
+
+    /// The outputs that it may lead to just now.
+    pub fn outputs(&self) -> Vec<Output> {
+        let census = Server::connect(self.remote.as_deref()).and_then(|server| server.census());
+        let mut outputs = census.unwrap_or_default().outputs;
+        outputs.retain(|output| self.node.iter().all(|node| output.is_called(node)));
+        outputs
     }
 
     fn without_alsa_plugin(name: &str) -> Option<Self> {

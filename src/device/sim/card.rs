@@ -48,6 +48,10 @@ pub struct Model {
     /// Frames by which the position moves at a time.
     pub granule: u64,
     pub driver: Driver,
+    /// It stays mute for this long after it has been opened.
+    pub waking: f64,
+    /// Each opening adds up to this much to the hidden latency.
+    pub waking_latency: f64,
     /// The only rate and the only number of channels that it takes.
     pub only_rate: Option<u32>,
     pub only_channels: Option<usize>,
@@ -65,6 +69,8 @@ impl Default for Model {
             jitter: 0.0,
             granule: 1,
             driver: Driver::Plugin,
+            waking: 0.0,
+            waking_latency: 0.0,
             only_rate: None,
             only_channels: None,
             tape: 30.0,
@@ -84,6 +90,9 @@ pub struct State {
     pub underruns: u32,
     pub format: Option<Format>,
     busy: bool,
+    /// When it was last opened, and what that has added to the hidden latency.
+    opened: f64,
+    added_latency: f64,
     random: Random,
     /// The crystal's count of frames against the time.
     crystal: Line,
@@ -137,10 +146,15 @@ impl State {
         self.set_ppm(self.model.ppm);
     }
 
+    /// Seconds from the converter to the air, as of the last opening.
+    pub fn hidden_latency(&self) -> f64 {
+        self.model.hidden_latency + self.added_latency
+    }
+
     /// The tape's frame number as a function of when it is in the air.
     pub fn in_the_air(&self) -> Line {
         Line {
-            x: self.crystal.x + self.model.hidden_latency + self.model.reported_latency,
+            x: self.crystal.x + self.hidden_latency() + self.model.reported_latency,
             ..self.crystal
         }
     }
@@ -164,6 +178,11 @@ impl State {
     /// Writes interleaved samples to the tape, from the head on.
     fn record(&mut self, samples: impl ExactSizeIterator<Item = f64>) {
         let frames = (samples.len() / self.channels()) as u64;
+        let awake_from = self.crystal.at(self.opened + self.model.waking) as u64;
+        let muted = awake_from.saturating_sub(self.head) as usize * self.channels();
+        let is_mute = |number: usize| self.model.waking > 0.0 && number < muted;
+        let samples = (samples.enumerate())
+            .map(|(number, sample)| if is_mute(number) { 0.0 } else { sample });
         if let Some(tape) = &self.tape {
             tape.record(self.head, samples.take(tape.length() * tape.channels()));
         }
@@ -173,6 +192,16 @@ impl State {
     fn set_head(&mut self, head: u64) {
         self.head = head;
         self.tape.iter().for_each(|tape| tape.set_head(head));
+    }
+
+    fn wake(&mut self) {
+        self.opened = self.time();
+        if self.model.waking_latency > 0.0 {
+            // A card that is made from its settings is new at each opening, so its own seed would repeat.
+            let mut random = Random::new(self.opened.to_bits());
+            self.added_latency = random.between(0.0, self.model.waking_latency);
+            self.set_ppm(self.model.ppm);
+        }
     }
 
     fn look_at_plug(&mut self) {
@@ -206,6 +235,8 @@ impl Card {
             underruns: 0,
             format: None,
             busy: false,
+            opened: 0.0,
+            added_latency: 0.0,
             random: Random::new(model.seed),
             crystal: Line::IDENTITY,
             started: None,
@@ -238,10 +269,12 @@ impl Card {
         if let Some(Fault::Failed(errno)) = self.state().fault {
             return Err(io::Error::from_raw_os_error(errno));
         }
-        match std::mem::replace(&mut self.state().busy, true) {
-            true => Err(io::Error::from_raw_os_error(libc::EBUSY)),
-            false => Ok(OpenCard(self.clone())),
+        let mut state = self.state();
+        if std::mem::replace(&mut state.busy, true) {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
         }
+        state.wake();
+        Ok(OpenCard(self.clone()))
     }
 }
 
@@ -258,19 +291,21 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
     let mut unplugged_by = None;
     for (name, text) in settings(description) {
         match (name, text.parse::<f64>()) {
-            ("ppm", Ok(ppm @ -1e4..=1e4)) => model.ppm = ppm,
+            ("ppm", Ok(ppm @ -5e5..=1e6)) => model.ppm = ppm,
             ("jitter-us", Ok(jitter @ 0.0..=1e4)) => model.jitter = jitter * 1e-6,
-            ("granule", Ok(frames @ 1.0..=1024.0)) => model.granule = frames as u64,
+            ("granule", Ok(frames @ 1.0..=16384.0)) => model.granule = frames as u64,
             ("rate", Ok(rate @ 8e3..=384e3)) => model.only_rate = Some(rate as u32),
             ("channels", Ok(count @ 1.0..=64.0)) => model.only_channels = Some(count as usize),
             ("latency-ms", Ok(latency @ 0.0..=1e4)) => model.hidden_latency = latency * 1e-3,
+            ("wake-ms", Ok(waking @ 0.0..=1e4)) => model.waking = waking * 1e-3,
+            ("wake-latency-ms", Ok(most @ 0.0..=1e3)) => model.waking_latency = most * 1e-3,
             ("unplugged-by", _) if !text.is_empty() => unplugged_by = Some(text.into()),
             ("tape", _) if !text.is_empty() => {
                 Tape::check_replaceable(tape_file.insert(PathBuf::from(text)))?;
                 model.tape = FILED_TAPE;
             }
             _ => {
-                let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms=, tape= and unplugged-by=";
+                let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms=, wake-ms=, wake-latency-ms=, tape= and unplugged-by=";
                 return Err(io::Error::other(format!("a simulated card takes {known}")));
             }
         }
@@ -333,6 +368,7 @@ impl Device for OpenCard {
             [(); 2].map(|()| Vec::with_capacity(wanted.buffer * wanted.channels));
         Ok(Setup {
             mmap: true,
+            wakes_slowly: state.model.waking > 0.0,
             ..Setup::plain(*wanted, "sim")
         })
     }

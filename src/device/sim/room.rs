@@ -12,7 +12,7 @@ use crate::dsp::SPEED_OF_SOUND;
 use crate::dsp::random::Random;
 use crate::system::monotonic;
 
-const RATE: f64 = 48_000.0;
+const RATE: f64 = Microphone::RATE as f64;
 
 #[derive(Clone)]
 pub enum Speaker {
@@ -50,6 +50,9 @@ pub struct Microphone {
 }
 
 impl Microphone {
+    /// The rate that it claims.
+    pub const RATE: u32 = 48_000;
+
     /// From settings such as `hears=kitchen.tape@0,hears=hall.tape@3.5,ppm=20,latency-ms=30`.
     pub fn described(description: &str) -> io::Result<Self> {
         const NOISE: f64 = 1e-3;

@@ -13,7 +13,7 @@ use super::presence::{News, Presence};
 use super::session::{DOZE, Session, Wish};
 use super::state::State;
 use crate::device::{self, absent::Absent};
-use crate::playout::device::{Device, Fault};
+use crate::playout::device::{Device, Fault, Quirk};
 use crate::system::monotonic;
 use crate::timing::Span;
 
@@ -36,12 +36,16 @@ impl Custodian {
 
     /// Returns the time until the next.
     pub fn round(&mut self, sink: &BaseSink) -> Span {
-        let idle_timeout = self.playback.settings.lock().unwrap().idle_timeout;
+        let settings = self.playback.settings.lock().unwrap().clone();
         let (presence, fault, is_needed) = {
             let mut state = self.playback.state();
             let fault = state.session.as_ref().and_then(Session::fault);
             let fault = fault.filter(|_| self.playback.fatal_fault(&state).is_none());
-            (state.presence, fault, state.needs_device(idle_timeout))
+            (
+                state.presence,
+                fault,
+                state.needs_device(settings.idle_timeout),
+            )
         };
         match (presence, fault) {
             (Presence::Open, Some(Fault::Changed)) => {
@@ -49,8 +53,16 @@ impl Custodian {
                 self.let_go(sink, Presence::Lost, None);
                 self.take_back(sink);
             }
+            (Presence::Open, Some(Fault::Quirk(quirk))) => self.allow_for(sink, quirk),
             (_, Some(fault)) => self.let_go(sink, Presence::Lost, Some(fault.to_string())),
-            (Presence::Open, None) if !is_needed => self.let_go(sink, Presence::Idle, None),
+            (Presence::Open, None) if !is_needed => {
+                if settings.keep_slow_device && self.wakes_slowly() {
+                    // It is asked again after the next timeout, as a sound server's outputs change.
+                    self.playback.state().last_sound = monotonic::now();
+                } else {
+                    self.let_go(sink, Presence::Idle, None);
+                }
+            }
             (Presence::Idle | Presence::Lost, None) if is_needed => self.take_back(sink),
             _ => {}
         }
@@ -59,6 +71,32 @@ impl Custodian {
         } else {
             ROUND
         }
+    }
+
+    fn wakes_slowly(&self) -> bool {
+        let state = self.playback.state();
+        let is_known = (state.session.iter()).any(|session| session.setup.wakes_slowly);
+        let name = state.device_name.clone();
+        drop(state);
+        is_known || device::may_be_routed_to_slow_output(&name)
+    }
+
+    fn allow_for(&self, sink: &BaseSink, quirk: Quirk) {
+        gst::info!(
+            CAT,
+            obj = sink,
+            "The device {}, and is set up for that",
+            Fault::Quirk(quirk)
+        );
+        self.playback.change(sink, |state| {
+            let session = state.session.as_mut()?;
+            session.allow_for(quirk);
+            state.transport.device_latency = session.span(session.setup.format.buffer);
+            state.transport.last_start = monotonic::now();
+            state.quirks.push(quirk);
+            Some(())
+        });
+        self.playback.supervisor.wake();
     }
 
     fn let_go(&self, sink: &BaseSink, presence: Presence, cause: Option<String>) {

@@ -20,6 +20,7 @@ mod raw;
 mod render;
 mod session;
 mod state;
+mod steadiness;
 mod supervisor;
 mod transport;
 

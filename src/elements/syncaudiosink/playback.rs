@@ -351,7 +351,8 @@ impl Playback {
     pub fn fatal_fault(&self, state: &State) -> Option<Fault> {
         let session = state.session.as_ref()?;
         let fault = session.fault()?;
-        let is_mended = session.can_move() && (fault == Fault::Changed || self.reconnects());
+        let is_mended = session.can_move()
+            && (matches!(fault, Fault::Changed | Fault::Quirk(_)) || self.reconnects());
         (!is_mended).then_some(fault)
     }
 

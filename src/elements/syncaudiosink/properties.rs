@@ -15,6 +15,7 @@ pub struct Settings {
     pub reconnect: bool,
     /// Nanoseconds; zero to keep the device.
     pub idle_timeout: u64,
+    pub keep_slow_device: bool,
 }
 
 impl Default for Settings {
@@ -26,6 +27,7 @@ impl Default for Settings {
             statistics_interval: 0,
             reconnect: false,
             idle_timeout: 0,
+            keep_slow_device: false,
         }
     }
 }
@@ -57,6 +59,11 @@ pub fn specs() -> Vec<glib::ParamSpec> {
         glib::ParamSpecUInt64::builder("idle-timeout")
             .nick("Idle timeout")
             .blurb("Let go of the device after this much silence, in ns (0 = never)")
+            .mutable_playing()
+            .build(),
+        glib::ParamSpecBoolean::builder("keep-slow-device")
+            .nick("Keep slow device")
+            .blurb("Ignore idle-timeout for an output that wakes slowly, such as HDMI or Bluetooth")
             .mutable_playing()
             .build(),
         volume_spec(),

@@ -149,12 +149,16 @@ impl Renderer {
         let mut state = playback.state();
         state.applied.mark(&mut chunk.baked);
         let horizon = state.horizon();
+        let is_audible = playback
+            .schedule(sink, &state)
+            .gains
+            .is_audible(chunk.baked);
         let session = state
             .session
             .as_mut()
             .ok_or(gst::FlowError::NotNegotiated)?;
         session.writer.max_jitter = max_jitter;
-        let is_sound = chunk.samples.iter().any(|sample| sample.abs() > SILENT);
+        let is_sound = is_audible && chunk.samples.iter().any(|sample| sample.abs() > SILENT);
         session.writer.accept(chunk, horizon);
         let soon = horizon.map(|horizon| horizon.saturating_add(CONFIRMATION.nanos()));
         session.writer.decide_before(soon.unwrap_or(i64::MIN));

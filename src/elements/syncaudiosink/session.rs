@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
-use crate::playout::device::{Device, Fault, Format, Setup};
+use crate::playout::device::{Device, Fault, Format, Quirk, Setup};
 use crate::playout::{self, Capacity, Engine, Exchange, Report, Writer};
 use crate::timing::{ClockEstimate, Span};
 
@@ -16,6 +16,8 @@ const LONGEST_SEGMENT: Span = Span::SECOND;
 const LONGEST_RING: Span = Span::from_secs(60);
 /// In the device: enough for a busy machine, and little for a change of volume to wait.
 const DEVICE_BUFFER: Span = Span::from_millis(80);
+/// A device's buffer holds one period that plays, one that waits and one that is being filled.
+const LEAST_PERIODS: usize = 3;
 /// A ring of up to this length has room for later tracks of up to this rate.
 const SMALL_RING: Span = Span::from_secs(2);
 const HIGH_RATE: u32 = 192_000;
@@ -44,6 +46,10 @@ pub struct TooLong;
 pub struct Wish {
     pub format: Format,
     ring: Span,
+    /// How much the device has been seen to take at a time.
+    step: Span,
+    /// The rate that it has been seen to run at, over the one that it agrees to.
+    speed: f64,
 }
 
 impl Wish {
@@ -59,15 +65,44 @@ impl Wish {
             rate: info.rate(),
             channels: info.channels() as usize,
             period: segment,
-            buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(3) * segment,
+            buffer: ((ring * 2 / 5).min(frames(DEVICE_BUFFER)) / segment).max(LEAST_PERIODS)
+                * segment,
         };
         let ring = Span::of_frames(ring as i64, format.rate);
-        Ok(Self { format, ring })
+        Ok(Self {
+            format,
+            ring,
+            step: Span::ZERO,
+            speed: 1.0,
+        })
     }
 
+    /// Returns how the device really runs, which may not be what it has agreed to.
     pub fn set_up(&self, device: &mut dyn Device) -> io::Result<Setup> {
         let nearest = device.capabilities().nearest(&self.format);
-        device.configure(&nearest.ok_or_else(|| io::Error::other("it takes no usual format"))?)
+        let nearest = nearest.ok_or_else(|| io::Error::other("it takes no usual format"))?;
+        let true_rate = |rate: u32| (f64::from(rate) * self.speed).round() as u32;
+        let sized = nearest.at_rate(true_rate(nearest.rate));
+        let step = self.step.frames(sized.rate) as usize;
+        let mut setup = device.configure(&Format {
+            period: sized.period.max(step),
+            buffer: sized.buffer.max(LEAST_PERIODS * step),
+            ..nearest
+        })?;
+        setup.format.rate = true_rate(setup.format.rate);
+        setup.format.period = setup.format.period.max(step);
+        Ok(setup)
+    }
+
+    /// The same for a device that has shown a `quirk` while it was taken to run at `rate`.
+    fn allowing_for(self, quirk: Quirk, rate: u32) -> Self {
+        match quirk {
+            Quirk::Step(step) => Self { step, ..self },
+            Quirk::Rate(true_rate) => Self {
+                speed: self.speed * f64::from(true_rate) / f64::from(rate),
+                ..self
+            },
+        }
     }
 }
 
@@ -149,16 +184,35 @@ impl Session {
     /// Plays the same ring on into `device`. Returns the one before, unless its thread panicked.
     pub fn move_to(&mut self, device: Box<dyn Device>, setup: Setup) -> Option<Box<dyn Device>> {
         let mut engine = self.thread.take()?.stop()?;
-        let last = engine.replace_device(device, setup.format);
+        let last = std::mem::replace(engine.device(), device);
+        self.resume(engine, setup);
+        Some(last)
+    }
+
+    /// Sets the device up anew to allow for a `quirk`. If it refuses, that is its next fault.
+    pub fn allow_for(&mut self, quirk: Quirk) {
+        let Some(mut engine) = self.thread.take().and_then(DeviceThread::stop) else {
+            return;
+        };
+        let wish = self.wish.allowing_for(quirk, self.setup.format.rate);
+        let setup = wish.set_up(&mut **engine.device());
+        if setup.is_ok() {
+            self.wish = wish;
+        }
+        self.resume(engine, setup.unwrap_or_else(|_| self.setup.clone()));
+    }
+
+    fn resume(&mut self, mut engine: Engine, setup: Setup) {
+        engine.follow_device(setup.format);
         self.writer.follow_output(&setup.format);
         self.setup = setup;
         self.thread = DeviceThread::start(engine).ok();
-        Some(last)
     }
 
     pub fn report(&self) -> Report {
         let mut report = *self.exchange.report.lock().unwrap();
         report.counts.late_frames += self.writer.late_frames;
+        report.ppm = (1e6 + report.ppm) * self.wish.speed - 1e6;
         report
     }
 

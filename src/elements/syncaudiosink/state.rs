@@ -6,12 +6,13 @@ use super::caps;
 use super::channel::Child;
 use super::presence::{News, Presence};
 use super::session::Session;
+use super::steadiness::Steadiness;
 use super::transport::Transport;
 use crate::dsp::sinc;
 use crate::elements::common::group_sound::{Applied, GroupSound};
 use crate::elements::common::input::{Route, Segment};
 use crate::playout::Report;
-use crate::playout::device::Device;
+use crate::playout::device::{Device, Quirk};
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span, nanoseconds};
 
@@ -29,6 +30,9 @@ pub struct State {
     /// Unless it is open, a stand-in takes its place.
     pub presence: Presence,
     pub news: Vec<News>,
+    /// What the device has been set up anew for, until the application has been told.
+    pub quirks: Vec<Quirk>,
+    pub steadiness: Steadiness,
     /// When there was last something to play, and the ring's index after it.
     pub last_sound: LocalTime,
     pub sound_end: u64,
@@ -165,6 +169,7 @@ impl State {
                 open.map_or(0, |session| session.setup.format.rate),
             )
             .field("device-state", self.presence.name())
+            .field("steadiness", self.steadiness.name())
             .field("scheduling", if self.is_pulling { "pull" } else { "push" })
             .field("realtime", session.is_some_and(Session::is_realtime))
             .field("queued", queued.unwrap_or_default().nanos() as u64)

@@ -11,10 +11,12 @@ use super::channel::Channel;
 use super::playback::{CAT, Playback};
 use super::presence::News;
 use super::session::{DOZE, Session};
+use super::steadiness::{Steadiness, SteadinessJudge};
 use crate::elements::common::clock_watch::ClockWatch;
 use crate::elements::common::element::{clock_time, span};
 use crate::elements::common::line_clock::LineClock;
 use crate::playout::Report;
+use crate::playout::device::Quirk;
 use crate::system::monotonic;
 use crate::timing::{LocalTime, Span};
 
@@ -28,8 +30,6 @@ const BEFORE_NEXT_ROUND: Span = Span::from_millis(150);
 const REVIEW: Span = Span::from_millis(250);
 /// Reviews in a row with late audio before the user is warned.
 const LATE_REVIEWS: u32 = 4;
-/// Reviews in a row without the time, or with a jump, before the user is warned.
-const BLIND_REVIEWS: u32 = 8;
 /// The device's latency must fall or rise by more than this to be announced.
 const LATENCY_SLACK: std::ops::Range<Span> = Span::from_millis(-5)..Span::from_micros(1500);
 
@@ -42,8 +42,7 @@ pub struct Supervisor {
     highest_latency: f64,
     late_frames: u64,
     late_reviews: u32,
-    jumps: u64,
-    blind_reviews: u32,
+    steadiness: SteadinessJudge,
     group_shift: Span,
     offset_too_large: bool,
     logged: Report,
@@ -59,8 +58,7 @@ impl Supervisor {
             highest_latency: 0.0,
             late_frames: 0,
             late_reviews: 0,
-            jumps: 0,
-            blind_reviews: 0,
+            steadiness: SteadinessJudge::default(),
             group_shift: Span::ZERO,
             offset_too_large: false,
             logged: Report::default(),
@@ -126,8 +124,18 @@ impl Supervisor {
             self.playback.custodian.wake();
         }
         let news = std::mem::take(&mut state.news);
+        let quirks = std::mem::take(&mut state.quirks);
         let device = state.device_name.clone();
         drop(state);
+        for quirk in quirks {
+            if let Quirk::Rate(rate) = quirk {
+                gst::element_warning!(
+                    sink,
+                    gst::ResourceError::Settings,
+                    ("Audio device '{device}' runs at about {rate} Hz, and not at the rate that it agreed to. The audio is converted to that")
+                );
+            }
+        }
         for News { presence, cause } in news {
             if let Some(cause) = cause {
                 gst::element_warning!(
@@ -149,27 +157,28 @@ impl Supervisor {
 
     /// Says why it is silent or stutters, if it cannot make sense of the clock or of the device.
     fn review_timing(&mut self, sink: &BaseSink, report: &Report) {
-        let state = self.playback.state();
+        let mut state = self.playback.state();
         let has_audio = state.transport.playing
             && (state.session.iter()).any(|session| session.writer.queued() > 0);
         let watched = state.transport.watched.clone();
         let device = state.device_name.clone();
-        drop(state);
-        let has_jumped =
-            report.counts.jumps > std::mem::replace(&mut self.jumps, report.counts.jumps);
-        let is_clock_known = watched
-            .as_ref()
-            .is_none_or(|(_, estimate)| estimate.is_some());
-        let is_blind = has_audio && (has_jumped || !is_clock_known || !report.knows_card);
-        self.blind_reviews = if is_blind {
-            self.blind_reviews.saturating_add(1)
-        } else {
-            0
-        };
-        if self.blind_reviews != BLIND_REVIEWS {
+        let is_clock_known = (watched.iter()).all(|(_, estimate)| estimate.is_some());
+        let steadiness = (self.steadiness).review(
+            report.counts,
+            has_audio,
+            is_clock_known && report.knows_card,
+        );
+        if std::mem::replace(&mut state.steadiness, steadiness) == steadiness
+            || steadiness == Steadiness::Steady
+        {
             return;
         }
+        drop(state);
+        let has_jumped = self.steadiness.has_jumped;
         let cause = match watched.filter(|_| report.knows_card) {
+            _ if steadiness == Steadiness::Underruns => format!(
+                "audio device '{device}' keeps running out of audio; relieve the machine, or raise latency-time"
+            ),
             Some((clock, _)) if !has_jumped => format!(
                 "the pipeline's clock '{}' stands still, or runs more than 1% off; give the pipeline another",
                 clock.name()
@@ -241,7 +250,7 @@ impl Supervisor {
         let shift = self.playback.state().group_shift;
         if std::mem::replace(&mut self.group_shift, shift) != shift {
             self.late_reviews = 0;
-            self.blind_reviews = 0;
+            self.steadiness.excuse_jumps();
         }
         self.review_latency(sink);
         self.review_offset(sink);

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::calibration::listening::Doubt;
-use crate::group::messages::Entry;
+use crate::group::messages::{Entry, OutputTrouble};
 use crate::timing::Span;
 
 /// With less time to spare, the next hiccup of the network is heard.
@@ -39,12 +39,26 @@ fn micros(span: Span) -> f64 {
     span.nanos() as f64 / 1e3
 }
 
+fn of_output(trouble: OutputTrouble) -> &'static str {
+    match trouble {
+        OutputTrouble::Missing => {
+            "Its sound card is unplugged or in use, so it is silent. It plays again when the card is back."
+        }
+        OutputTrouble::Untimed => {
+            "Its sound card reports no steady position, so it is silent or stutters. Run 'audiosync check' there, or choose another --device."
+        }
+        OutputTrouble::Underruns => {
+            "Its sound card keeps running out of audio, so it stutters. Its machine may be overloaded; if not, run 'audiosync check' there."
+        }
+    }
+}
+
 /// The worst that is wrong, and what to do about it.
 fn trouble(entry: &Entry) -> Option<String> {
     let reception = entry.reception;
     let error = entry.sink.map_or(Span::ZERO, |own| own.timing_error.abs());
-    let sentence = if entry.lacks_output {
-        "Its sound card is unplugged or in use, so it is silent. It plays again when the card is back.".to_owned()
+    let sentence = if let Some(trouble) = entry.output_trouble {
+        of_output(trouble).to_owned()
     } else if reception.is_some_and(|own| own.lost > 0 || own.margin < Span::ZERO) {
         "Some music did not reach it in time in the last minute. Improve its network, or raise the server's --latency.".to_owned()
     } else if let Some(Doubt::Own(by)) = entry.doubt {

@@ -133,6 +133,17 @@ impl Stage {
         *self.exchange.report.lock().unwrap()
     }
 
+    /// Starts the source anew, as a flushing seek does, with running time zero due at `zero`.
+    pub fn seek(&mut self, zero: PipelineTime) {
+        let flushed = self.writer.flush();
+        self.next_frame = 0;
+        self.schedule(|schedule| {
+            schedule.flushed = flushed;
+            schedule.starts += 1;
+            schedule.zero = zero;
+        });
+    }
+
     pub fn source_frame(&self, frame: u64) -> [f64; 2] {
         let phase = TAU * (self.hertz * frame as f64 / self.source_rate as f64).fract();
         [phase.sin(), phase.cos()].map(|x| (0.5 * x) as f32 as f64)
@@ -140,7 +151,7 @@ impl Stage {
 
     fn feed(&mut self) {
         let rate = self.source_rate;
-        let zero = self.exchange.schedule.lock().unwrap().zero;
+        let Schedule { zero, starts, .. } = *self.exchange.schedule.lock().unwrap();
         while self.writer.pump(20 * self.format.period) && !self.stalled {
             let frames = self.next_frame..self.next_frame + BUFFER as u64;
             self.next_frame = frames.end;
@@ -154,12 +165,9 @@ impl Stage {
                     discont: false,
                     baked: Default::default(),
                 };
-                self.writer.accept(
-                    chunk,
-                    self.report()
-                        .horizon
-                        .map(|horizon| (horizon - zero).nanos()),
-                );
+                let report = self.report();
+                let horizon = report.horizon.filter(|_| report.starts == starts);
+                (self.writer).accept(chunk, horizon.map(|horizon| (horizon - zero).nanos()));
             }
         }
     }

@@ -34,7 +34,7 @@ use super::announce::Announcer;
 use super::element::{self, guarded};
 use super::group_settings::{Error, Settings};
 use crate::group::keeper::{self, TimeSource};
-use crate::group::messages::{MAX_INFO, Profile, REVISION, SinkHealth};
+use crate::group::messages::{MAX_INFO, OutputTrouble, Profile, REVISION, SinkHealth};
 use crate::group::record::MAX_OUTPUT;
 use crate::node::events::Event;
 use crate::node::{self, Node};
@@ -262,7 +262,7 @@ impl Speaker {
             subscription: None,
             reception: None,
             channel: self.output.volume.own_channel(),
-            lacks_output: sink.is_some_and(|own| own.get("device-state") == Ok("lost")),
+            output_trouble: sink.as_deref().and_then(output_trouble),
         }
     }
 
@@ -281,6 +281,15 @@ fn health(sink: &gst::StructureRef) -> Option<SinkHealth> {
         timing_error: Span::from_nanos(sink.get("timing-error").ok()?),
         ppm: sink.get::<f64>("ppm").ok()? as f32,
     })
+}
+
+fn output_trouble(sink: &gst::StructureRef) -> Option<OutputTrouble> {
+    match (sink.get("device-state").ok()?, sink.get("steadiness").ok()?) {
+        ("lost", _) => Some(OutputTrouble::Missing),
+        (_, "untimed") => Some(OutputTrouble::Untimed),
+        (_, "underruns") => Some(OutputTrouble::Underruns),
+        _ => None,
+    }
 }
 
 fn output_name(sink: &gst::StructureRef) -> Option<String> {
