@@ -4,6 +4,7 @@ use alsa::Direction;
 use anyhow::Result;
 use gst::prelude::*;
 
+use super::alsa::Definition;
 use super::sim::room::Microphone;
 use crate::system::pipeline::make;
 
@@ -80,6 +81,15 @@ pub fn pulse_source(name: &str) -> Option<String> {
     served_input(name)
         .filter(is_pulse)
         .map(|device| device.name)
+}
+
+/// How ALSA reaches the input `name`, which may be a sound server's.
+pub fn alsa_name(name: &str) -> String {
+    match served_input(name).filter(|_| name != "default") {
+        Some(device) if Definition::exists("pipewire") => format!("pipewire:NODE={}", device.name),
+        Some(device) => format!("pulse:{}", device.name),
+        None => name.to_owned(),
+    }
 }
 
 /// A source element for a name from the list, any other ALSA device, or a simulated microphone.

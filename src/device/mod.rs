@@ -8,6 +8,8 @@ pub mod inputs;
 pub mod list;
 #[cfg(feature = "pipewire")]
 pub mod pipewire;
+#[cfg(feature = "cli")]
+pub mod recorder;
 pub mod sim;
 mod waking;
 

@@ -1,6 +1,7 @@
-//! Recordings and CSV in, summaries and graphs out: what `signal`, `measure` and `plot` run.
+//! Recordings and CSV in, summaries and graphs out: what `signal`, `measure`, `plot` and `check` run.
 
 pub mod capture;
+pub mod check;
 pub mod clip;
 mod container;
 pub mod files;

@@ -61,6 +61,11 @@ impl Running {
         Self::enter(pipeline, gst::State::Ready)
     }
 
+    /// Has it preroll, so that it can start at a time of the caller's choosing.
+    pub fn prepare(pipeline: &gst::Pipeline) -> Self {
+        Self::enter(pipeline, gst::State::Paused)
+    }
+
     /// Like [`Self::check`], but leaves the messages alone if the last change of state did not fail.
     pub fn check_start(&self) -> Result<()> {
         match self.0.state(gst::ClockTime::ZERO).0 {

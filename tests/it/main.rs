@@ -4,6 +4,8 @@ mod any_network;
 mod any_programme;
 mod any_recording;
 #[cfg(feature = "cli")]
+mod cli_check;
+#[cfg(feature = "cli")]
 mod cli_config;
 #[cfg(feature = "cli")]
 mod cli_control;

@@ -3,6 +3,7 @@
 mod analysis;
 mod announce;
 mod calibrate;
+mod check;
 mod config;
 mod control;
 mod delay;
@@ -37,6 +38,7 @@ enum Command {
     Plot(plot::Args),
     /// List the inputs and outputs of this machine
     Devices,
+    Check(check::Args),
     Serve(serve::Args),
     Play(play::Args),
     Join(join::Args),
@@ -93,6 +95,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Measure(args) => return measure::run(&args),
         Command::Plot(args) => plot::run(&args)?,
         Command::Devices => devices::run()?,
+        Command::Check(args) => check::run(&args)?,
         Command::Serve(args) => serve::run(&args)?,
         Command::Play(args) => play::run(&args)?,
         Command::Join(args) => join::run(&args)?,
