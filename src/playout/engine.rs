@@ -330,11 +330,11 @@ impl Engine {
         let rate = self.rate();
         let played = card.line.at(self.device.now().seconds()) * rate;
         // The room was made as the card last moved, and the way is longest then.
-        let moved = match status.dating {
-            Dating::Stamped { moved, .. } => moved,
-            _ => status.time,
+        let played_then = match status.dating {
+            Dating::Stamped { moved, .. } => card.line.at(moved.seconds()) * rate,
+            _ if self.card.has_large_steps() => written as f64 - status.delay as f64,
+            _ => card.line.at(status.time.seconds()) * rate,
         };
-        let played_then = card.line.at(moved.seconds()) * rate;
         if self.player.spent() != self.finishing {
             self.finishing = self.player.spent();
             self.finished_by = written + frames as u64;

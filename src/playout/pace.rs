@@ -11,6 +11,8 @@ const LARGEST_STEP: Span = Span::from_millis(500);
 /// The rate is measured over windows of this length, and believed when so many in a row agree.
 const WINDOW: Span = Span::from_millis(400);
 const WINDOWS: usize = 3;
+/// A window begins and ends only at a move that is dated as closely as this.
+const JUST_MOVED: Span = Span::from_millis(2);
 /// The share by which those may differ.
 const AGREEMENT: f64 = 0.005;
 /// A rate that is off by less than this share is a crystal's error, which the card's tracker follows.
@@ -33,7 +35,7 @@ pub struct PaceCheck {
     /// Absent for a device that sizes its buffer by itself.
     last: Option<Reading>,
     large_steps: u32,
-    last_position: Option<i64>,
+    last_position: Option<(LocalTime, i64)>,
     /// The time and the position at which the present window began.
     window: Option<(LocalTime, i64)>,
     /// The frames a second of the latest windows.
@@ -114,8 +116,9 @@ impl PaceCheck {
     }
 
     fn judge_rate(&mut self, format: &Format, time: LocalTime, position: i64) -> Option<Quirk> {
-        // A coarse position is right only as it moves.
-        (self.last_position.replace(position)? != position).then_some(())?;
+        // A coarse position is right only as it moves. Readings come thickly while the rate is wrong.
+        let (before, last) = self.last_position.replace((time, position))?;
+        (position != last && time - before <= JUST_MOVED).then_some(())?;
         let (since, first) = *self.window.get_or_insert((time, position));
         if time - since < WINDOW {
             return None;

@@ -1,5 +1,6 @@
 //! Where a sound card is in its stream, from the positions that it reports.
 
+use super::edges::Edges;
 use super::line::Estimate;
 use super::pointer::{Interrupts, Method, Pointer, Sighting};
 use super::time::LocalTime;
@@ -13,6 +14,8 @@ const STALL_FRAMES: f64 = 3.0;
 const SETTLING_READINGS: u32 = 16;
 /// Seconds. In smaller steps, the readings themselves are exact enough.
 const COARSE: f64 = 2e-3;
+/// Seconds. In larger steps, only the moments at which the card moves tell enough.
+const LARGE: f64 = 5e-3;
 /// A card whose place is less sure than this many seconds is read thickly, so many times at most.
 const VAGUE: f64 = 1e-6;
 const NOISY_READINGS: u32 = 15_000;
@@ -88,6 +91,8 @@ pub struct CardTracker {
     granularity: Granularity,
     pointer: Pointer,
     interrupts: Interrupts,
+    /// Present for a card without timestamps.
+    edges: Option<Edges>,
     method: Option<Method>,
     step: u64,
     tracker: Tracker,
@@ -100,6 +105,7 @@ impl CardTracker {
             granularity: Granularity::default(),
             pointer: Pointer::default(),
             interrupts: Interrupts::default(),
+            edges: None,
             method: None,
             step: 0,
             tracker: Tracker::new(),
@@ -111,6 +117,7 @@ impl CardTracker {
         self.granularity.last = None;
         self.pointer.restart();
         self.interrupts = Interrupts::default();
+        self.edges = None;
         self.tracker.restart();
     }
 
@@ -118,7 +125,10 @@ impl CardTracker {
     pub fn update(&mut self, time: LocalTime, position: i64, dating: Dating) {
         let played = position as f64 / self.rate;
         let (method, instant) = match dating {
-            Dating::Asked => (Some(Method::Steps), time),
+            Dating::Asked => {
+                (self.edges.get_or_insert_default()).note(time.seconds(), played);
+                (Some(Method::Steps), time)
+            }
             Dating::Exact => (Some(Method::Points), time),
             Dating::Unknown => return self.method = Some(Method::Points),
             Dating::Stamped { moved, on_request } => {
@@ -153,6 +163,16 @@ impl CardTracker {
         self.method == Some(Method::Steps) && self.step_length() >= COARSE
     }
 
+    /// What a card is followed by whose steps are too large to place it within them.
+    fn large_edges(&self) -> Option<&Edges> {
+        (self.edges.as_ref()).filter(|_| self.step_length() >= LARGE)
+    }
+
+    /// Whether it has no timestamps, and its position stands still for long between two moves.
+    pub fn has_large_steps(&self) -> bool {
+        self.large_edges().is_some()
+    }
+
     fn update_within_step(&mut self, time: LocalTime, played: f64) {
         let Some(step) = self.granularity.frames() else {
             return;
@@ -170,6 +190,9 @@ impl CardTracker {
     /// Seconds after which another reading is wanted. They come thickly while little is known.
     pub fn pause(&self) -> f64 {
         const THICK: f64 = 1e-3;
+        if let Some(edges) = self.large_edges() {
+            return edges.pause(self.step_length());
+        }
         let readings = self.tracker.readings();
         if self.method == Some(Method::Points) {
             return THICK * (1.0 + f64::from(readings) / 8.0);
@@ -184,6 +207,9 @@ impl CardTracker {
     }
 
     pub fn estimate(&self) -> Option<Estimate> {
+        if let Some(edges) = self.large_edges() {
+            return edges.estimate();
+        }
         let needed = match self.method? {
             Method::Steps => SETTLING_READINGS,
             Method::Points => 1,

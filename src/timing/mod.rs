@@ -2,6 +2,7 @@
 
 mod card;
 mod clock;
+mod edges;
 mod follower;
 mod line;
 mod network;

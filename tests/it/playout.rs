@@ -59,9 +59,9 @@ fn each_kind_of_card_is_followed_from_the_first_sample_without_distortion() {
                 granule: 480,
                 ..card(100.0)
             },
-            1000.0,
-            250.0,
-            -50.0,
+            200.0,
+            50.0,
+            -75.0,
         ),
     ];
     for (model, worst, settled, distortion) in kinds {
@@ -86,6 +86,37 @@ fn each_kind_of_card_is_followed_from_the_first_sample_without_distortion() {
             assert!((stage.report().ppm - stage.card.state().model.ppm).abs() < settled / 5.0);
             assert_eq!(stage.report().counts, Default::default());
         }
+    }
+}
+
+#[test]
+fn a_card_with_large_steps_and_no_timestamps_is_timed_by_its_moves() {
+    for (granule, ppm) in [
+        (256, 20.0),
+        (480, 100.0),
+        (1024, -300.0),
+        (2048, 77.7),
+        (4096, -100.0),
+        (9600, 3.0),
+    ] {
+        let model = Model {
+            granule,
+            ..card(ppm)
+        };
+        let period = (granule as usize).max(480);
+        let mut stage = Stage::with_period(model, gst_audio::AUDIO_FORMAT_F32, 48_000, period);
+        stage.hertz = 997.0;
+        stage.run_until(20.0);
+        assert_below(stage.worst_us(10.0..20.0, 0.0), 50.0);
+        let latency = stage.report().device_latency;
+        for tenth in 200..1200 {
+            stage.run_until(f64::from(tenth + 1) / 10.0);
+            assert_eq!(stage.report().device_latency, latency);
+        }
+        assert_below(stage.worst_us(100.0..120.0, 0.0), 10.0);
+        assert_below(stage.distortion_db(100.0..120.0), -100.0);
+        let counts = stage.report().counts;
+        assert_eq!((counts.jumps, counts.underruns), (0, 0));
     }
 }
 

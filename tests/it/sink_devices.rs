@@ -197,14 +197,17 @@ fn a_device_that_wakes_slowly_can_be_kept_and_then_loses_neither_the_start_nor_i
 fn a_device_with_large_steps_or_another_rate_plays_on_time() {
     let coarse = Model {
         granule: 9600,
-        driver: Driver::Batch,
         ..Model::default()
+    };
+    let stamped = Model {
+        driver: Driver::Batch,
+        ..coarse
     };
     let fast = Model {
         ppm: 88_435.0,
         ..Model::default()
     };
-    for model in [coarse, fast] {
+    for model in [coarse, stamped, fast] {
         let speaker = Speaker::like(model);
         let pipeline = launch(&format!("{TICKS} ! {} name=sink", speaker.sink()));
         let sink = pipeline.by_name("sink").unwrap();

@@ -2,8 +2,11 @@
 
 use crate::playout::Counts;
 
-/// Reviews in a row without the time, or with a jump, from which the audio counts as untimed.
-const BLIND_REVIEWS: u32 = 8;
+/// Reviews without the time, or with a jump, from which the audio counts as untimed.
+const BLIND_REVIEWS: f64 = 8.0;
+/// The most of them that are remembered, and how many a review without one takes away.
+const MOST_BLIND_REVIEWS: f64 = 10.0;
+const RECOVERY: f64 = 0.25;
 /// The share of the underruns so far that is remembered at the next review.
 const UNDERRUN_MEMORY: f64 = 0.985;
 /// The remembered underruns from which a device counts as running dry, and down to which it still does.
@@ -34,7 +37,7 @@ impl Steadiness {
 #[derive(Default)]
 pub struct SteadinessJudge {
     counts: Counts,
-    blind_reviews: u32,
+    blind_reviews: f64,
     underruns: f64,
     runs_dry: bool,
     pub has_jumped: bool,
@@ -43,7 +46,7 @@ pub struct SteadinessJudge {
 impl SteadinessJudge {
     /// The audio has been made to jump on purpose.
     pub fn excuse_jumps(&mut self) {
-        self.blind_reviews = 0;
+        self.blind_reviews = 0.0;
     }
 
     /// `is_timed` says whether both the clock and the device's position are known.
@@ -51,11 +54,8 @@ impl SteadinessJudge {
         let before = std::mem::replace(&mut self.counts, counts);
         self.has_jumped = counts.jumps > before.jumps;
         let is_blind = has_audio && (self.has_jumped || !is_timed);
-        self.blind_reviews = if is_blind {
-            self.blind_reviews.saturating_add(1)
-        } else {
-            0
-        };
+        let change = if is_blind { 1.0 } else { -RECOVERY };
+        self.blind_reviews = (self.blind_reviews + change).clamp(0.0, MOST_BLIND_REVIEWS);
         // One stall of the machine may cause several.
         let has_underrun = counts.underruns > before.underruns;
         self.underruns = self.underruns * UNDERRUN_MEMORY + f64::from(has_underrun);
@@ -76,6 +76,29 @@ impl SteadinessJudge {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn jumps_are_trouble_even_with_pauses_between_them() {
+        let after = |every: u64| {
+            let mut judge = SteadinessJudge::default();
+            let review = |number: u64| {
+                let jumps = number / every;
+                judge.review(
+                    Counts {
+                        jumps,
+                        ..Counts::default()
+                    },
+                    true,
+                    true,
+                )
+            };
+            (0..100).map(review).last().unwrap()
+        };
+        assert_eq!(
+            [3, 40].map(after),
+            [Steadiness::Untimed, Steadiness::Steady]
+        );
+    }
 
     #[test]
     fn one_underrun_is_no_trouble_but_one_a_second_is_until_they_stop() {

@@ -70,9 +70,17 @@ impl Stage {
     }
 
     pub fn with_format(model: Model, sample: gst_audio::AudioFormat, rate: u32) -> Self {
+        Self::with_period(model, sample, rate, (rate as usize / 100).max(80))
+    }
+
+    pub fn with_period(
+        model: Model,
+        sample: gst_audio::AudioFormat,
+        rate: u32,
+        period: usize,
+    ) -> Self {
         let card = Card::new(model);
         card.state().now = Some(0.0);
-        let period = (rate as usize / 100).max(80);
         let format = Format {
             sample,
             rate,
