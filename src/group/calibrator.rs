@@ -17,7 +17,7 @@ use crate::timing::{GroupTime, Span};
 /// A calibration waits this long after the last arrival, so that its clock and card have settled.
 pub const SETTLING: Span = Span::from_millis(500);
 /// For this long after it has joined, a newcomer is expected to get ready.
-const STARTING: Span = Span::from_secs(5);
+const STARTING: Span = Span::from_secs(8);
 
 pub struct Calibrator {
     pub job: Option<Job>,

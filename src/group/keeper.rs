@@ -26,8 +26,8 @@ const PATIENCE: Span = Span::from_secs(3);
 /// A name may be held by this device's own last run, so a refusal must last this long to count.
 const REFUSED_FOR: Span = Span::from_millis(2500);
 /// A clock with more seconds of uncertainty is too young to calibrate by, for at most `SETTLING`.
-const SETTLED: f64 = 40e-6;
-const SETTLING: Span = Span::from_secs(3);
+const SETTLED: f64 = 15e-6;
+const SETTLING: Span = Span::from_secs(6);
 /// A step of the group's time from this size on is a sleep. The steady clock follows a smaller one.
 const SLEEP: Span = Span::SECOND;
 

@@ -94,7 +94,7 @@ fn a_longer_path_is_taken_up_without_a_step_and_widens_the_bound() {
 #[test]
 fn the_bound_covers_the_move_to_a_shorter_path_that_is_lopsided() {
     for seed in SEEDS {
-        let mut machines = settled(1, 100.0, seed);
+        let mut machines = settled(1, [12.0, 100.0][seed as usize % 2], seed);
         machines.speakers[0].wifi.floors[BACK] = 0.0004;
         assert_holds(&mut machines, 200.0, 350.0);
     }
@@ -152,6 +152,19 @@ fn a_crystal_that_warms_up_quickly_is_followed() {
             !machines.speakers[0]
                 .events
                 .contains(&Event::Found(Finding::Stepped))
+        );
+    }
+}
+
+#[test]
+fn a_few_datagrams_that_slip_through_early_are_not_taken_for_the_floor() {
+    for seed in 0..100 {
+        let mut machines = Machines::new(vec![Wifi::new(1e-3, Shape::Ticked, 3e-3)], seed);
+        machines.run(60.0);
+        assert!(
+            machines.error(0).abs() < 100e-6,
+            "{} in {seed}",
+            machines.error(0)
         );
     }
 }

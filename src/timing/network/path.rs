@@ -15,6 +15,8 @@ const FORGET: f64 = 10.0;
 const FLOOR_WANDER: f64 = 0.1;
 /// Readings can judge the offset once their noise is below this multiple of its deviation.
 const SHARP: f64 = 4.0;
+/// The share of a dip's depth that is remembered at the next batch.
+const DIP_MEMORY: f64 = 0.95;
 
 /// A direction that is above its floor. Both are in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +44,10 @@ pub struct Path {
     ambiguity: f64,
     pub started: f64,
     queues: [Option<Queue>; 2],
+    /// Whether a direction was below its floor in the last batch, by more than the clocks explain.
+    has_dipped: [bool; 2],
+    /// The depth of recent dips. The true floor may be down there, and seldom be reached.
+    dip: f64,
     /// The standard deviation of the better reading of the last batch.
     noise: f64,
     /// When the crystal last drifted further than was expected.
@@ -62,6 +68,8 @@ impl Path {
             filter,
             ambiguity: 0.0,
             queues: [None; 2],
+            has_dipped: [false; 2],
+            dip: 0.0,
             has_moved: false,
         }
     }
@@ -93,9 +101,20 @@ impl Path {
 
         let round_trip = self.round_trip_surprise(readings);
         let surprises = Direction::BOTH.map(|way| self.surprise(way, readings[way as usize]));
+        self.dip *= DIP_MEMORY;
+        let had_dipped = std::mem::take(&mut self.has_dipped);
         for (direction, surprise) in std::iter::zip(Direction::BOTH, surprises) {
-            if surprise.is_low() {
-                findings.push(self.explain_fall(direction, surprise, round_trip, noise, length));
+            if !surprise.is_low() {
+                continue;
+            }
+            if let Some(drift) = self.explain_by_drift(direction, surprise, round_trip, length) {
+                findings.push(drift);
+            } else if had_dipped[direction as usize] {
+                findings.push(self.lower_floor(direction, surprise, noise));
+            } else {
+                // A few datagrams may have slipped through early, which the next batch will show.
+                self.has_dipped[direction as usize] = true;
+                self.dip = self.dip.max(-surprise.seconds);
             }
         }
         // The lower one goes first, so that the other is judged by an offset that is up to date.
@@ -107,7 +126,8 @@ impl Path {
         // A queue in both directions may show in one of them a batch or two later.
         let is_old = |queue: Queue| now - queue.since > 2.5 * length;
         let was_queued = self.queues.map(|queue| queue.is_some_and(is_old));
-        for direction in order {
+        let has_dipped = self.has_dipped;
+        for direction in order.into_iter().filter(|&own| !has_dipped[own as usize]) {
             let suspicion = match was_queued[direction.opposite() as usize] {
                 true => Suspicion::Low,
                 false if round_trip.is_high(TUNING.queue_significance) => Suspicion::High,
@@ -118,31 +138,50 @@ impl Path {
         findings.extend(self.even_out(noise[0] + noise[1]));
     }
 
-    /// Makes room in the filter for a reading below its floor, in a batch of this `length`.
-    fn explain_fall(
+    /// Makes room in the filter for a reading below its floor in a batch of this `length`, if the
+    /// crystal can be the cause.
+    fn explain_by_drift(
         &mut self,
         direction: Direction,
         surprise: Surprise,
         round_trip: Surprise,
-        noise: [f64; 2],
         length: f64,
-    ) -> Finding {
+    ) -> Option<Finding> {
         let fall = -surprise.seconds;
-        let other_rose_alike = round_trip.seconds.abs() + 2.0 * round_trip.deviation < fall / 2.0;
+        // It takes less to believe that of a direction which has been rising for a while.
+        let is_other_high = self.queues[direction.opposite() as usize].is_some();
+        let doubt = if is_other_high {
+            0.0
+        } else {
+            2.0 * round_trip.deviation
+        };
+        let other_rose_alike = round_trip.seconds.abs() + doubt < fall / 2.0;
         let is_small = fall
             < TUNING.sudden_skew * length + TUNING.bound_deviations * self.filter.deviation(OFFSET);
-        if other_rose_alike || is_small && !round_trip.is_low() {
-            self.filter.loosen(OFFSET, fall);
-            // The sooner it happens again, the further off the rate must be.
-            let now = self.filter.time;
-            let elapsed = now - std::mem::replace(&mut self.drifted_at, now);
-            let skew = fall / elapsed.min(TUNING.settling.seconds());
-            self.filter.loosen(SKEW, skew.min(TUNING.skew_prior));
-            if !is_small {
-                self.note_ambiguity(fall);
-            }
-            return Finding::Drifted(Span::from_seconds(-fall * direction.sign()));
+        if !other_rose_alike && (!is_small || round_trip.is_low()) {
+            return None;
         }
+        self.filter.loosen(OFFSET, fall);
+        // The sooner it happens again, the further off the rate must be.
+        let now = self.filter.time;
+        let elapsed = now - std::mem::replace(&mut self.drifted_at, now);
+        let skew = fall / elapsed.min(TUNING.settling.seconds());
+        self.filter.loosen(SKEW, skew.min(TUNING.skew_prior));
+        if !is_small {
+            self.note_ambiguity(fall);
+        }
+        Some(Finding::Drifted(Span::from_seconds(
+            -fall * direction.sign(),
+        )))
+    }
+
+    fn lower_floor(
+        &mut self,
+        direction: Direction,
+        surprise: Surprise,
+        noise: [f64; 2],
+    ) -> Finding {
+        let fall = -surprise.seconds;
         // The other floor may have moved too, by as much as its reading can hide.
         let other = direction.opposite();
         let hidden = TUNING.significance * noise[other as usize];
@@ -172,6 +211,7 @@ impl Path {
         // The estimate grows vague without readings, and a small queue must not hide in that.
         let goes_on = before.is_some_and(|queue| surprise.seconds > queue.least / 2.0);
         let since = before.map_or(now, |queue| queue.since);
+        let first_impression = TUNING.first_impression.seconds();
         let significance = match suspicion {
             Suspicion::Low => TUNING.strong_significance,
             Suspicion::Usual | Suspicion::High => TUNING.queue_significance,
@@ -181,6 +221,9 @@ impl Path {
                 reading.variance += (2.0 * surprise.seconds.max(0.0)).powi(2);
             }
             None
+        } else if since - self.started < first_impression && now - since > first_impression {
+            // Little speaks for a floor that was left so soon.
+            Some(self.move_floor(direction, surprise.seconds))
         } else if now - since > TUNING.lasting.seconds() {
             self.best_round_trip
                 .get_or_insert(self.filter.value(ROUND_TRIP));
@@ -250,14 +293,16 @@ impl Path {
                 .iter()
                 .flatten()
                 .any(|queue| queue.since < self.filter.time);
-        self.ambiguity + f64::from(is_unchecked) * 2.0 * TUNING.significance * self.noise
+        self.ambiguity.max(self.dip / 2.0)
+            + f64::from(is_unchecked) * 2.0 * TUNING.significance * self.noise
     }
 
     fn note_ambiguity(&mut self, seconds: f64) {
-        // What was believed for only a moment is no rival.
-        if self.filter.time - self.started > TUNING.settling.seconds() {
-            let most = self.filter.value(ROUND_TRIP) / 2.0;
-            self.ambiguity = self.ambiguity.max(seconds).min(most.max(0.0));
+        // What was believed for only a moment is no rival, nor is an offset that the round trip rules out.
+        let age = self.filter.time - self.started;
+        let most = self.filter.value(ROUND_TRIP) / 2.0 + TUNING.significance * self.noise;
+        if age > 3.0 * TUNING.first_impression.seconds() && seconds <= most {
+            self.ambiguity = self.ambiguity.max(seconds);
         }
     }
 }

@@ -29,7 +29,9 @@ pub struct Tuning {
     pub sudden_skew: f64,
     /// A delay that has been high for this long is a new floor. A download is usually over sooner.
     pub lasting: Span,
-    /// An offset or a rate that has held for this long counts as established.
+    /// A floor that is left within this long after the start, and for as long again, was wrong.
+    pub first_impression: Span,
+    /// A rate that has held for this long counts as established.
     pub settling: Span,
     /// A datagram that seems to arrive this long before it was sent shows that a clock has stepped.
     pub impossible: Span,
@@ -70,6 +72,7 @@ pub const TUNING: Tuning = Tuning {
     strong_significance: 5.0,
     sudden_skew: 2e-6,
     lasting: Span::from_secs(70),
+    first_impression: Span::from_secs(2),
     settling: Span::from_secs(45),
     impossible: Span::from_micros(500),
     impossible_run: 3,

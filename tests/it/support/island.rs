@@ -102,6 +102,8 @@ pub struct Island {
     epoch: GroupTime,
     under_way: BTreeMap<(i64, u64), (bool, usize, Vec<u8>)>,
     random: Random,
+    /// What is heard must not depend on how many datagrams were sent.
+    hearing_random: Random,
 }
 
 pub fn key() -> Key {
@@ -152,6 +154,7 @@ impl Island {
             epoch: GroupTime::default(),
             under_way: BTreeMap::new(),
             random: Random::new(1),
+            hearing_random: Random::new(2),
         };
         island.start_coordinator(settings, None);
         lighthouses.into_iter().for_each(|truth| island.add(truth));
@@ -322,7 +325,7 @@ impl Island {
             for &(time, speaker) in self.air.iter().rev().take(8) {
                 let flight = truth.metres_to(&self.nodes[speaker].truth) / SPEED_OF_SOUND;
                 arrivals.extend(
-                    (self.hearing)(number, speaker, &mut self.random)
+                    (self.hearing)(number, speaker, &mut self.hearing_random)
                         .map(|error| (time + flight + down + error, 1.0 / (1e-3 + flight))),
                 );
             }

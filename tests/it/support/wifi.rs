@@ -19,16 +19,19 @@ pub enum Shape {
     LogNormal,
     /// Exponential, with normal noise on the timestamps.
     Noisy,
+    /// Released on one of five ticks of a timer, except for a few that slip through before it.
+    Ticked,
 }
 
 impl Shape {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Exponential,
         Self::Uniform,
         Self::Pareto,
         Self::Gamma,
         Self::LogNormal,
         Self::Noisy,
+        Self::Ticked,
     ];
 
     /// A wait with a mean of about one.
@@ -39,6 +42,11 @@ impl Shape {
             Self::Pareto => 0.5 * (exponential() / 1.5).exp_m1(),
             Self::Gamma => (exponential() + exponential()) / 2.0,
             Self::Noisy => exponential() + 0.02 * (5.0 + random.normal()),
+            Self::Ticked => {
+                let late = 0.05 * exponential();
+                let early = random.between(0.0, 1.0) * f64::from(random.between(0.0, 1.0) < 0.02);
+                (random.between(0.0, 5.0).ceil() + late - early) / 3.0
+            }
             Self::Uniform => random.between(0.0, 2.0),
             Self::LogNormal => (random.normal() - 0.5).exp(),
         }
