@@ -74,7 +74,9 @@ impl PaceCheck {
         });
         let step = last.filter(|last| taken > last.taken).and_then(|last| {
             let frames = taken - last.taken;
-            self.judge_step(format, frames, after - last.time, frames)
+            // A device may well take a period at a time.
+            let allowed = (3 * format.period / 2).max(format.buffer / 3);
+            self.judge_step(format, frames - allowed as i64, after - last.time, frames)
         });
         step.or(self.judge_rate(format, status.time, written as i64 - status.delay))
     }
@@ -93,10 +95,11 @@ impl PaceCheck {
             .frames(format.rate)
             .min(2 * queued)
             .max(queued);
-        self.judge_step(format, queued, now - last.time, wanted)
+        let beyond = queued - format.buffer as i64 / 3;
+        self.judge_step(format, beyond, now - last.time, wanted)
     }
 
-    /// The device took `frames` within `elapsed`. If that was one step, it had this `size`.
+    /// The device took `frames` more than a usual step within `elapsed`. If that was one step, it had this `size`.
     fn judge_step(
         &mut self,
         format: &Format,
@@ -104,8 +107,7 @@ impl PaceCheck {
         elapsed: Span,
         size: i64,
     ) -> Option<Quirk> {
-        let at_once = frames - elapsed.frames(format.rate);
-        let is_large = 3 * at_once > format.buffer as i64 && 2 * at_once > 3 * format.period as i64;
+        let is_large = frames > elapsed.frames(format.rate);
         self.large_steps = if is_large {
             self.large_steps.saturating_add(1)
         } else {

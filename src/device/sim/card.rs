@@ -293,7 +293,7 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
         match (name, text.parse::<f64>()) {
             ("ppm", Ok(ppm @ -5e5..=1e6)) => model.ppm = ppm,
             ("jitter-us", Ok(jitter @ 0.0..=1e4)) => model.jitter = jitter * 1e-6,
-            ("granule", Ok(frames @ 1.0..=16384.0)) => model.granule = frames as u64,
+            ("granule", Ok(frames @ 1.0..=24e3)) => model.granule = frames as u64,
             ("rate", Ok(rate @ 8e3..=384e3)) => model.only_rate = Some(rate as u32),
             ("channels", Ok(count @ 1.0..=64.0)) => model.only_channels = Some(count as usize),
             ("latency-ms", Ok(latency @ 0.0..=1e4)) => model.hidden_latency = latency * 1e-3,
@@ -306,7 +306,9 @@ pub fn open(description: &str) -> io::Result<OpenCard> {
             }
             _ => {
                 let known = "ppm=, jitter-us=, granule=, rate=, channels=, latency-ms=, wake-ms=, wake-latency-ms=, tape= and unplugged-by=";
-                return Err(io::Error::other(format!("a simulated card takes {known}")));
+                return Err(io::Error::other(format!(
+                    "'{name}={text}' is unknown or out of range; a simulated card takes {known}"
+                )));
             }
         }
     }

@@ -168,6 +168,12 @@ impl State {
                 "device-rate",
                 open.map_or(0, |session| session.setup.format.rate),
             )
+            .field(
+                "device-period",
+                open.map_or(0, |session| {
+                    session.span(session.setup.format.period).nanos() as u64
+                }),
+            )
             .field("device-state", self.presence.name())
             .field("steadiness", self.steadiness.name())
             .field("scheduling", if self.is_pulling { "pull" } else { "push" })
