@@ -92,6 +92,20 @@ pub fn alsa_name(name: &str) -> String {
     }
 }
 
+/// Refuses a node that PipeWire does not have, since its ALSA plugin would record the default input.
+pub fn check_node(name: &str) -> std::io::Result<()> {
+    #[cfg(feature = "pipewire")]
+    if name.starts_with("pipewire:")
+        && super::pipewire::Target::of(name).is_some_and(|target| target.lacks_input())
+    {
+        return Err(std::io::Error::other(format!(
+            "PipeWire has no input '{name}'"
+        )));
+    }
+    let _ = name;
+    Ok(())
+}
+
 /// A source element for a name from the list, any other ALSA device, or a simulated microphone.
 pub fn source(name: &str) -> Result<gst::Element> {
     if let Some(description) = name.strip_prefix("sim:") {
@@ -100,6 +114,7 @@ pub fn source(name: &str) -> Result<gst::Element> {
     let source = match served_input(name).map(|device| device.served) {
         Some(device) => device.create_element(None)?,
         None => {
+            check_node(name)?;
             let source = make("alsasrc")?;
             source.set_property("device", name);
             // They may be the date, and not running time.

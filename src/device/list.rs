@@ -39,7 +39,7 @@ pub struct Entry {
 #[cfg(feature = "pipewire")]
 fn of_pipewire() -> Vec<Entry> {
     let census = super::pipewire::Server::connect(None).and_then(|server| server.census());
-    let entry = |output: super::pipewire::Output| Entry {
+    let entry = |output: super::pipewire::Node| Entry {
         name: format!("pipewire:NODE={}", output.name),
         description: output.description,
         way: Way::PipeWire,

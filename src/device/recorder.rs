@@ -76,6 +76,7 @@ impl Recorder {
         if let Some(description) = name.strip_prefix("sim:") {
             return Microphone::described(description).map(Self::Simulated);
         }
+        inputs::check_node(name)?;
         let mut input = Alsa::open_input(&inputs::alsa_name(name))?;
         let format = input.capabilities().nearest(&WANTED);
         let setup = input
@@ -84,7 +85,11 @@ impl Recorder {
     }
 
     /// Records until `end`, or until `is_cancelled`.
-    pub fn record(self, end: LocalTime, is_cancelled: impl Fn() -> bool) -> Result<Take, Fault> {
+    pub fn record(
+        self,
+        end: LocalTime,
+        mut is_cancelled: impl FnMut() -> bool,
+    ) -> Result<Take, Fault> {
         let goes_on = || monotonic::now() < end && !is_cancelled();
         match self {
             Self::Alsa(mut input, setup) => record_card(&mut input, &setup, goes_on),
@@ -93,7 +98,7 @@ impl Recorder {
     }
 }
 
-fn record_tapes(mut microphone: Microphone, goes_on: impl Fn() -> bool) -> Take {
+fn record_tapes(mut microphone: Microphone, mut goes_on: impl FnMut() -> bool) -> Take {
     let start = monotonic::now();
     while goes_on() {
         std::thread::sleep(LONGEST_PAUSE.to_duration());
@@ -112,7 +117,11 @@ fn record_tapes(mut microphone: Microphone, goes_on: impl Fn() -> bool) -> Take 
     }
 }
 
-fn record_card(input: &mut Alsa, setup: &Setup, goes_on: impl Fn() -> bool) -> Result<Take, Fault> {
+fn record_card(
+    input: &mut Alsa,
+    setup: &Setup,
+    mut goes_on: impl FnMut() -> bool,
+) -> Result<Take, Fault> {
     let format = setup.format;
     let mut take = Take {
         backend: setup.backend,
@@ -123,7 +132,7 @@ fn record_card(input: &mut Alsa, setup: &Setup, goes_on: impl Fn() -> bool) -> R
     };
     let mut tracker = CardTracker::new(format.rate);
     loop {
-        match record_run(input, &format, &mut tracker, &mut take, &goes_on) {
+        match record_run(input, &format, &mut tracker, &mut take, &mut goes_on) {
             Err(Fault::Underrun | Fault::Suspended) if goes_on() => take.overruns += 1,
             Err(fault) if goes_on() => return Err(fault),
             _ => return Ok(take),
@@ -138,7 +147,7 @@ fn record_run(
     format: &Format,
     tracker: &mut CardTracker,
     take: &mut Take,
-    goes_on: impl Fn() -> bool,
+    mut goes_on: impl FnMut() -> bool,
 ) -> Result<(), Fault> {
     let mut bytes = vec![0; format.buffer * format.frame_size()];
     let mut samples: Vec<f64> = Vec::new();

@@ -33,6 +33,29 @@ fn it_finds_the_latency_and_the_crystals_of_a_card_that_wakes_slowly_with_a_new_
 }
 
 #[test]
+fn a_card_with_large_steps_is_measured_and_they_are_named() {
+    let (out, _) = Scratch::new()
+        .succeed("check --json --device sim:granule=4096,tape=out --mic sim:hears=out@0");
+    let report: Value = serde_json::from_str(&out).unwrap();
+    assert!(
+        report["output_period_ms"].as_f64().unwrap() >= 75.0,
+        "{out}"
+    );
+    assert!(
+        report["hidden_round_trip_ms"].as_f64().unwrap().abs() < 0.5,
+        "{out}"
+    );
+}
+
+#[test]
+fn a_latency_past_the_limit_is_not_taken_for_a_smaller_one() {
+    Scratch::new().fail(
+        "check --device sim:latency-ms=2300,tape=out --mic sim:hears=out@0",
+        "after about 2.3 s",
+    );
+}
+
+#[test]
 fn a_missing_device_and_a_microphone_that_hears_nothing_are_named() {
     let scratch = Scratch::new();
     scratch.fail(

@@ -85,3 +85,18 @@ fn each_listed_output_plays_and_one_that_is_not_there_is_refused() {
     drop(player);
     assert!(!play(&server, "pipewire:NODE=cellar").ends_well());
 }
+
+#[test]
+fn an_input_that_is_not_there_is_refused_and_not_replaced_by_the_default() {
+    let server = PipeWireServer::start();
+    for line in ["check --device sim: --mic", "measure --duration 1 --source"] {
+        let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_audiosync"));
+        command.args(line.split(' ')).arg("pipewire:NODE=nosuch");
+        let said = server.client(&mut command).output().unwrap().stderr;
+        let said = String::from_utf8(said).unwrap();
+        assert!(
+            said.contains("PipeWire has no input 'pipewire:NODE=nosuch'"),
+            "{said}"
+        );
+    }
+}

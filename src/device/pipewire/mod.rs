@@ -15,7 +15,7 @@ use std::time::Duration;
 #[cfg(feature = "cli")]
 pub use self::output::offer_output;
 use self::queue::Filler;
-pub use self::server::{Output, Server};
+pub use self::server::{Node, Server};
 use self::stream::Stream;
 pub use self::target::Target;
 use crate::playout::device::{Capabilities, Device, Fault, Format, Setup, Status};

@@ -18,14 +18,14 @@ use crate::timing::Span;
 /// How long the server may take to answer.
 pub const PATIENCE: Span = Span::from_secs(3);
 
-pub struct Output {
+pub struct Node {
     pub name: String,
     pub description: String,
     /// What else it can be asked for by.
     numbers: [String; 2],
 }
 
-impl Output {
+impl Node {
     pub fn is_called(&self, name: &str) -> bool {
         self.name == name || self.numbers.iter().any(|number| number == name)
     }
@@ -33,7 +33,8 @@ impl Output {
 
 #[derive(Default)]
 pub struct Census {
-    pub outputs: Vec<Output>,
+    pub outputs: Vec<Node>,
+    pub inputs: Vec<Node>,
     /// The names of the applications that are connected.
     pub clients: Vec<String>,
 }
@@ -77,10 +78,14 @@ impl Server {
             }
             let class = text("media.class").unwrap_or_default();
             if global.type_ == ObjectType::Node
-                && (class.starts_with("Audio/Sink") || class == "Audio/Duplex")
+                && class.starts_with("Audio/")
                 && let Some(name) = text("node.name")
             {
-                census.outputs.push(Output {
+                let nodes = match class.starts_with("Audio/Source") {
+                    true => &mut census.inputs,
+                    false => &mut census.outputs,
+                };
+                nodes.push(Node {
                     description: text("node.description").unwrap_or_else(|| name.clone()),
                     numbers: [
                         global.id.to_string(),

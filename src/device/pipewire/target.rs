@@ -1,6 +1,6 @@
 //! Which device names lead to PipeWire.
 
-use super::server::{Census, Output, Server};
+use super::server::{Census, Node, Server};
 use crate::device::alsa::{Alsa, Definition};
 
 /// What the ALSA plugins call the user's own server, and its default output.
@@ -46,11 +46,20 @@ impl Target {
     }
 
     /// The outputs that it may lead to just now.
-    pub fn outputs(&self) -> Vec<Output> {
+    pub fn outputs(&self) -> Vec<Node> {
         let census = Server::connect(self.remote.as_deref()).and_then(|server| server.census());
         let mut outputs = census.unwrap_or_default().outputs;
         outputs.retain(|output| self.node.iter().all(|node| output.is_called(node)));
         outputs
+    }
+
+    /// Whether it names a node to record from that the server does not have. Recording from an
+    /// output gives what that plays.
+    pub fn lacks_input(&self) -> bool {
+        let census = Server::connect(self.remote.as_deref()).and_then(|server| server.census());
+        (self.node.as_ref().zip(census.ok())).is_some_and(|(name, census)| {
+            !(census.inputs.iter().chain(&census.outputs)).any(|own| own.is_called(name))
+        })
     }
 
     fn without_alsa_plugin(name: &str) -> Option<Self> {

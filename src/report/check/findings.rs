@@ -5,16 +5,16 @@ use std::fmt;
 use serde::Serialize;
 
 use super::Settings;
-use super::opening::{Opening, Stream};
-use super::probe::{Heard, Probe};
+use super::opening::{HEAD_START, Opening, Stream};
+use super::probe::{Heard, Probe, SETTLING};
 use crate::dsp::stats;
 
-/// Sweeps in the first seconds of an opening are left out of its timing, which is still being learnt.
-const SETTLING: f64 = 1.0;
-/// An opening with fewer sweeps than this after that says nothing of the timing.
+/// An opening with fewer sweeps than this once it has settled says nothing of the timing.
 const LEAST_HEARD: usize = 5;
-/// Latencies within this many µs, or within their own wander, count as the same.
+/// Latencies within this many µs, or within the recording's noise, count as the same.
 const SAME_US: f64 = 100.0;
+/// An output that takes more milliseconds than this at a time is unusual.
+const LARGE_PERIOD_MS: f64 = 25.0;
 /// A recording that reaches this level was clipped.
 const CLIPPED_DBFS: f64 = -0.1;
 
@@ -35,7 +35,7 @@ struct Device {
 struct Timing {
     sweeps_played: usize,
     sweeps_heard: usize,
-    /// How much of the start was lost.
+    /// How long the output was mute after it had been opened. A short while goes unnoticed.
     mute_for_ms: Option<f64>,
     hidden_round_trip_ms: Option<f64>,
     /// The furthest that a sweep was from that.
@@ -52,6 +52,8 @@ pub struct Findings {
     system: String,
     output: Device,
     input: Device,
+    /// How much the output takes at a time.
+    output_period_ms: f64,
     input_peak_dbfs: f64,
     /// The latency that neither driver reports, with any flight through the air.
     hidden_round_trip_ms: Option<f64>,
@@ -116,11 +118,20 @@ impl Timing {
             settled.iter().map(|heard| 3.0 * heard.noise),
         ));
         let first = opening.heard.first().map(|heard| heard.number);
-        let missed = probe.times.len() - first.unwrap_or(0) - opening.heard.len();
+        let is_missed = |number: &usize| opening.heard.iter().all(|own| own.number != *number);
+        let missed = (first.unwrap_or(0)..probe.times.len())
+            .filter(|&number| probe.times[number] >= SETTLING)
+            .filter(is_missed)
+            .count();
+        let mute_for = |first: usize| match first {
+            0 => 0.0,
+            _ => HEAD_START.seconds() + probe.times[first - 1].midpoint(probe.times[first]),
+        };
         Self {
             sweeps_played: probe.times.len(),
             sweeps_heard: opening.heard.len(),
-            mute_for_ms: first.map(|first| rounded(1e3 * (probe.times[first] - probe.times[0]), 0)),
+            mute_for_ms: (first.filter(|_| !opening.started_roughly))
+                .map(|first| rounded(1e3 * mute_for(first), 0)),
             hidden_round_trip_ms: latency.map(|own| rounded(1e3 * own, 4)),
             wander_us: wander.map(|own| rounded(1e6 * own, 1)),
             noise_us: noise.map(|own| rounded(1e6 * own, 1)),
@@ -140,9 +151,10 @@ impl Findings {
         let difference =
             is_complete.then(|| rounded(1e3 * (latencies[latencies.len() - 1] - latencies[0]), 1));
         let wander = largest(timings.iter().filter_map(|own| own.wander_us));
+        let noise = largest(timings.iter().filter_map(|own| own.noise_us));
         let mut warnings = Vec::from_iter(openings.iter().flat_map(|own| own.warnings.clone()));
         warnings.sort();
-        warnings.dedup();
+        warnings.dedup_by_key(|warning| warning.replace(char::is_numeric, ""));
         let peak = largest(openings.iter().map(Opening::peak_dbfs)).unwrap_or_default();
         if peak >= CLIPPED_DBFS {
             warnings.push("The input clips; turn down its gain, the volume or --level".to_owned());
@@ -164,12 +176,13 @@ impl Findings {
                 &settings.input,
                 &Vec::from_iter(openings.iter().map(|own| &own.input)),
             ),
+            output_period_ms: rounded(1e3 * openings[0].output.period.seconds(), 1),
             input_peak_dbfs: rounded(peak, 1),
             hidden_round_trip_ms: stats::median(&mut latencies),
             openings_differ_by_us: difference,
             same_at_each_opening: difference
-                .zip(wander)
-                .map(|(own, wander)| own <= SAME_US.max(wander)),
+                .zip(noise)
+                .map(|(own, noise)| own <= SAME_US.max(noise)),
             wander_us: wander,
             dropouts: timings.iter().map(|own| own.dropouts).sum(),
             openings: timings,
@@ -253,6 +266,13 @@ impl fmt::Display for Findings {
         let millis = |own: Option<f64>| known(own.map(|own| format!("{own:.3} ms")));
         writeln!(f, "audiosync {}, {}", self.version, self.system)?;
         writeln!(f, "Output:          {}", self.output)?;
+        if self.output_period_ms > LARGE_PERIOD_MS {
+            writeln!(
+                f,
+                "Steps:           the output takes {:.0} ms at a time, which adds to the latency",
+                self.output_period_ms
+            )?;
+        }
         writeln!(
             f,
             "Input:           {}, peaks at {:.0} dBFS",
@@ -293,14 +313,14 @@ impl fmt::Display for Findings {
         if self.mute_for_ms() > 0.0 {
             writeln!(
                 f,
-                "Waking:          about the first {:.1} s of sound are lost",
+                "Waking:          the output is mute for about {:.1} s after it is opened",
                 self.mute_for_ms() / 1e3
             )?;
         }
         let noise = largest(self.openings.iter().filter_map(|own| own.noise_us));
         let wander = self.wander_us.zip(noise).map(|(wander, noise)| {
             format!(
-                "{} at worst; noise alone would give {}",
+                "{} at worst, of which the recording's noise explains {}",
                 show(wander),
                 show(noise)
             )
@@ -360,9 +380,16 @@ mod tests {
     }
 
     #[test]
+    fn a_step_within_an_opening_is_not_called_the_same() {
+        let stepping =
+            check(|opening, sweep| Some(0.05 + 0.003 * f64::from((opening, sweep) > (1, 8))));
+        assert_eq!(stepping.same_at_each_opening, Some(false));
+    }
+
+    #[test]
     fn a_lost_start_is_slow_waking_but_a_later_loss_leaves_the_exactness_unknown() {
         let waking = check(|_, sweep| (sweep >= 4).then_some(0.05));
-        assert!(waking.mute_for_ms() > 1200.0 && waking.dropouts == 0);
+        assert!((2000.0..2600.0).contains(&waking.mute_for_ms()) && waking.dropouts == 0);
         let dropping = check(|opening, sweep| ((opening, sweep) != (1, 17)).then_some(0.05));
         assert_eq!((dropping.dropouts, dropping.exact_within_us), (1, None));
         let deaf = check(|opening, _| (opening == 0).then_some(0.05));

@@ -1,6 +1,6 @@
 //! Opens both devices once, plays the probe through `syncaudiosink`, and records it.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gst::prelude::*;
 
 use super::Settings;
@@ -12,7 +12,7 @@ use crate::system::{interrupts, monotonic};
 use crate::timing::{LocalTime, PipelineTime, Span};
 
 /// From the opening to the probe's start, which leaves both devices time to begin.
-const HEAD_START: Span = Span::from_millis(700);
+pub const HEAD_START: Span = Span::from_millis(700);
 /// How long an output may take to open.
 const PATIENCE: gst::ClockTime = gst::ClockTime::from_seconds(10);
 
@@ -23,6 +23,8 @@ pub struct Opening {
     /// The largest sample of the recording.
     pub peak: f32,
     pub output: Stream,
+    /// Whether the output broke off while its pace was being learnt.
+    pub started_roughly: bool,
     pub input: Stream,
     /// What the sink has complained of.
     pub warnings: Vec<String>,
@@ -33,6 +35,8 @@ pub struct Opening {
 pub struct Stream {
     pub backend: String,
     pub rate: u32,
+    /// How much an output takes at a time.
+    pub period: Span,
     /// Its crystal against the machine's.
     pub ppm: f64,
     /// How often it lost audio, or jumped.
@@ -42,11 +46,13 @@ pub struct Stream {
 }
 
 impl Stream {
-    fn of_sink(statistics: &gst::StructureRef) -> Option<Self> {
+    fn of_sink(sink: &gst::Element) -> Option<Self> {
+        let statistics: gst::Structure = sink.property("statistics");
         let count = |name: &str| statistics.get::<u64>(name).ok();
         Some(Self {
             backend: statistics.get("backend").ok()?,
             rate: statistics.get("device-rate").ok()?,
+            period: Span::from_nanos(count("device-period")? as i64),
             ppm: statistics.get("ppm").ok()?,
             breaks: count("underruns")? + count("jumps")?,
             uncertainty: Span::from_nanos(count("uncertainty")? as i64),
@@ -57,6 +63,7 @@ impl Stream {
         Some(Self {
             backend: take.backend.to_owned(),
             rate: take.rate,
+            period: Span::ZERO,
             ppm: take.ppm()?,
             breaks: take.overruns,
             uncertainty: take.blind_spot,
@@ -125,14 +132,34 @@ impl Opening {
 
         let start = monotonic::now() + HEAD_START;
         play_from(&pipeline, start);
-        let take = recorder.record(start + probe.length(), interrupts::came);
+        let settled = start + Span::from_seconds(probe::SETTLING);
+        let mut early_breaks = None;
+        let take = recorder.record(start + probe.length(), || {
+            if early_breaks.is_none() && monotonic::now() >= settled {
+                early_breaks = Stream::of_sink(&sink).map(|stream| stream.breaks);
+            }
+            interrupts::came()
+        });
         let take = take.map_err(|fault| anyhow!("the microphone '{input}' {fault}"))?;
-        let statistics: gst::Structure = sink.property("statistics");
+        let mut played = Stream::of_sink(&sink).context("the sink gives no statistics")?;
+        let early_breaks = early_breaks.unwrap_or(0);
+        played.breaks -= early_breaks;
         warnings.extend(take_warnings(&pipeline)?);
+        let heard = probe.find(&take, start);
+        if let Some(first) = heard
+            .first()
+            .filter(|own| !probe::LATENCIES.contains(&own.latency))
+        {
+            bail!(
+                "the sweeps of '{output}' reach '{input}' after about {:.1} s, but a group can cancel only 0 to 2 s; turn off any delay or buffering between them",
+                first.latency
+            );
+        }
         Ok(Self {
-            heard: probe.find(&take, start),
+            heard,
             peak: take.channels.iter().flatten().fold(0.0, |peak, sample| sample.abs().max(peak)),
-            output: Stream::of_sink(&statistics).context("the sink gives no statistics")?,
+            output: played,
+            started_roughly: early_breaks > 0,
             input: Stream::of_take(&take).with_context(|| {
                 format!("the microphone '{input}' delivers no audio at a steady rate; choose another from 'audiosync devices'")
             })?,

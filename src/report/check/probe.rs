@@ -12,17 +12,19 @@ use crate::timing::{LocalTime, Span};
 
 pub const RATE: u32 = 48_000;
 const SWEEPS: usize = 18;
+/// Seconds in which the output's pace is still being learnt. They say nothing of its timing.
+pub const SETTLING: f64 = 1.8;
 /// Seconds before the first sweep, and from one to the next.
 const LEAD: f64 = 0.2;
 const INTERVALS: [f64; 2] = [0.3, 0.5];
-/// The hidden latencies that can be found, in seconds. A driver may also report too much.
-const LATENCIES: std::ops::Range<f64> = -0.2..2.05;
+/// The hidden latencies that can be measured, in seconds. A driver may also report too much.
+pub const LATENCIES: std::ops::Range<f64> = -0.2..2.05;
 /// Seconds from one window of the search to the next, and that a window reaches before a sweep.
 const HOP: f64 = 0.12;
 /// Sweeps whose latencies differ by less than this many seconds agree.
 const AGREEMENT: f64 = 0.01;
 /// Fewer sweeps than this may agree by chance.
-const LEAST_AGREEING: usize = 5;
+const LEAST_AGREEING: usize = 7;
 
 /// A sweep that the input has heard.
 #[derive(Clone, Copy, Debug)]
@@ -105,9 +107,8 @@ impl Probe {
         let latencies = arrivals
             .iter()
             .flat_map(|arrival| self.times.iter().map(move |time| arrival - time));
-        let best = latencies
-            .filter(|latency| LATENCIES.contains(latency))
-            .max_by_key(|&latency| votes(latency));
+        // Those out of range compete too, or the next best within it would pass for the truth.
+        let best = latencies.max_by_key(|&latency| votes(latency));
         best.filter(|&latency| votes(latency) >= LEAST_AGREEING)
     }
 
