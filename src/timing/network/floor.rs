@@ -6,7 +6,11 @@
 use super::tuning::TUNING;
 
 /// How many of the quickest datagrams are kept.
-const KEPT: usize = 10;
+const KEPT: usize = 256;
+/// The most of them that the floor is judged by.
+const FOR_FLOOR: usize = 9;
+/// The shares of a batch between which its low quantile is taken.
+const QUANTILE: [f64; 2] = [0.05, 0.15];
 /// The number of batches over which the shape of the jitter is averaged.
 const MEMORY: f64 = 24.0;
 /// Chance changes the jitter that a batch shows by less than this factor.
@@ -35,6 +39,14 @@ pub struct Reading {
     pub variance: f64,
 }
 
+/// What a batch shows of one direction.
+pub struct Readings {
+    pub floor: Reading,
+    pub quantile: Reading,
+    /// Seconds by which a datagram that was left out of the floor was ahead of it.
+    pub stray: f64,
+}
+
 /// Collects the batches of one direction.
 #[derive(Clone, Debug)]
 pub struct FloorFinder {
@@ -57,7 +69,7 @@ pub struct FloorFinder {
 impl Default for FloorFinder {
     fn default() -> Self {
         Self {
-            quickest: Vec::with_capacity(KEPT + 1),
+            quickest: Vec::new(),
             count: 0,
             burst: None,
             jitter: None,
@@ -93,7 +105,7 @@ impl FloorFinder {
 
     /// The datagrams that the floor is judged by. There must be a smallest batch of them.
     fn lowest(&self) -> &[Transit] {
-        let used = (self.count as usize / 4 + 2).min(KEPT - 1);
+        let used = (self.count as usize / 4 + 2).min(FOR_FLOOR);
         let excess = |rank: usize| self.quickest[rank].excess;
         // One that is far ahead of all the others more likely has a wrong timestamp.
         let is_stray = excess(1) - excess(0) > 4.0 * (excess(used) - excess(1));
@@ -122,7 +134,35 @@ impl FloorFinder {
     }
 
     /// Ends the batch.
-    pub fn take_reading(&mut self) -> Reading {
+    pub fn take_readings(&mut self) -> Readings {
+        let readings = Readings {
+            stray: self.lowest()[0].excess - self.quickest[0].excess,
+            floor: self.read_floor(),
+            quantile: self.read_quantile(),
+        };
+        self.quickest.clear();
+        self.count = 0;
+        readings
+    }
+
+    /// The mean transit of the datagrams between the shares of [`QUANTILE`].
+    fn read_quantile(&self) -> Reading {
+        let [first, last] = QUANTILE.map(|share| (share * f64::from(self.count)) as usize);
+        let last = last.max(first + 4).min(self.quickest.len() - 1);
+        let band = &self.quickest[first.min(last - 4)..=last];
+        let size = band.len() as f64;
+        let mean = |part: fn(&Transit) -> f64| band.iter().map(part).sum::<f64>() / size;
+        let spacing = (band[band.len() - 1].excess - band[0].excess) / (size - 1.0);
+        // The count of datagrams below a given delay varies by its own root.
+        let rank = (first + last) as f64 / 2.0;
+        Reading {
+            time: mean(|own| own.time),
+            seconds: mean(|own| own.seconds),
+            variance: rank * spacing.powi(2) + TUNING.least_noise.seconds().powi(2),
+        }
+    }
+
+    fn read_floor(&mut self) -> Reading {
         let [first, second] = [0, 1].map(|rank| self.lowest()[rank]);
         let count = f64::from(self.count);
         let spacing = self.spacing().max(1e-9);
@@ -134,8 +174,6 @@ impl FloorFinder {
         let busy = 4.0 * (jitter - 1.6 * calm).max(0.0) / count;
         let deviation = wait * self.thinning.max(1.0).powf(1.5) + busy;
         self.bias = wait * (self.thinning - 1.0).max(0.0);
-        self.quickest.clear();
-        self.count = 0;
         Reading {
             time: first.time,
             seconds: first.seconds - wait,

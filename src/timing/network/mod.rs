@@ -3,15 +3,18 @@
 //! Queues only ever add delay, so each direction has a *floor*: the delay of a datagram that did not
 //! wait. The exchanges are taken in batches. `floor` finds each direction's floor in a batch, `path`
 //! decides whether to believe it, and `filter` turns what is believed into an offset and a rate.
+//! A low quantile of the delays is followed in the same way, and `choice` says which of the two counts.
 //!
 //! If one direction is always slower, the result is off by half the difference. No exchange of
 //! messages can show that.
 
+mod choice;
 mod filter;
 mod floor;
 mod path;
 mod tuning;
 
+use self::choice::{Choice, Measure};
 use self::filter::{Filter, OFFSET, ROUND_TRIP, SKEW};
 use self::floor::{FloorFinder, Transit};
 use self::path::Path;
@@ -84,13 +87,17 @@ pub enum Finding {
 #[derive(Clone, Debug, Default)]
 pub struct NetworkTracker {
     origin: Option<GroupTime>,
-    path: Option<Path>,
+    /// One for each [`Measure`].
+    paths: Option<[Path; 2]>,
+    choice: Choice,
     floors: [FloorFinder; 2],
     /// The samples in all batches since the start or the last step.
     learnt_from: u32,
     /// The exchanges in a row that the estimate cannot explain.
     impossible: u32,
     is_learning: bool,
+    /// The samples a second in the last batch.
+    rate: f64,
 }
 
 impl NetworkTracker {
@@ -103,11 +110,11 @@ impl NetworkTracker {
         ];
         let now = times[1];
         let mut findings = Vec::new();
-        let Some(path) = &self.path else {
+        let Some(paths) = &self.paths else {
             self.start(Filter::new(now, transits, 0.0, TUNING.skew_prior));
             return findings;
         };
-        let filter = &path.filter;
+        let filter = &paths[self.choice.measure as usize].filter;
         if is_impossible(filter, transits, now) {
             self.impossible += 1;
             if self.impossible == TUNING.impossible_run {
@@ -138,7 +145,7 @@ impl NetworkTracker {
     fn start(&mut self, filter: Filter) {
         *self = Self {
             origin: self.origin,
-            path: Some(Path::new(filter)),
+            paths: Some([filter.clone(), filter].map(Path::new)),
             is_learning: true,
             ..Self::default()
         };
@@ -148,11 +155,7 @@ impl NetworkTracker {
     /// of the number of batches. So a batch goes on until the unknown rate would blur it.
     fn end_batch_if_due(&mut self, now: LocalTime, findings: &mut Vec<Finding>) {
         let count = self.floors[0].count().min(self.floors[1].count());
-        let Some(path) = self
-            .path
-            .as_mut()
-            .filter(|_| count >= TUNING.smallest_batch)
-        else {
+        let Some(path) = self.path().filter(|_| count >= TUNING.smallest_batch) else {
             return;
         };
         let length = now - LocalTime::from_seconds(path.filter.time);
@@ -166,10 +169,34 @@ impl NetworkTracker {
         if !is_due {
             return;
         }
-        let readings = self.floors.each_mut().map(FloorFinder::take_reading);
-        path.learn(readings, now.seconds(), findings);
+        let batch = self.floors.each_mut().map(FloorFinder::take_readings);
+        // A queue says nothing of what kind the link is.
+        if self.is_learning || !self.paths.iter().flatten().all(Path::is_queued) {
+            self.choice.note(&batch, count);
+        }
+        let rate = f64::from(count) / length.seconds();
+        let change = std::mem::replace(&mut self.rate, rate) / rate;
+        for (measure, path) in std::iter::zip(Measure::BOTH, self.paths.iter_mut().flatten()) {
+            if measure == Measure::Quantile && change.max(change.recip()) > TUNING.new_rate {
+                (path.filter).loosen(ROUND_TRIP, TUNING.rate_effect.seconds());
+            }
+            let readings = batch.each_ref().map(|own| match measure {
+                Measure::Floor => own.floor,
+                Measure::Quantile => own.quantile,
+            });
+            let found = path.learn(readings, now.seconds());
+            if measure == self.choice.measure {
+                findings.extend(found);
+            }
+        }
         self.learnt_from = self.learnt_from.saturating_add(count);
+        self.review_learning(now);
+    }
 
+    fn review_learning(&mut self, now: LocalTime) {
+        let Some(path) = self.path() else {
+            return;
+        };
         let [least, most] = TUNING.learning.map(Span::seconds);
         let age = now.seconds() - path.started;
         let is_vague =
@@ -177,8 +204,13 @@ impl NetworkTracker {
         self.is_learning &= age < least || is_vague && age < most;
     }
 
+    fn path(&self) -> Option<&Path> {
+        Some(&self.paths.as_ref()?[self.choice.measure as usize])
+    }
+
     fn known_path(&self) -> Option<&Path> {
-        (self.path.as_ref()).filter(|_| self.learnt_from >= TUNING.first_exchanges)
+        self.path()
+            .filter(|_| self.learnt_from >= TUNING.first_exchanges)
     }
 
     /// Whether it asks far more often than it will once it has settled.

@@ -90,7 +90,8 @@ impl Path {
     }
 
     /// Takes in a batch that ended `now`.
-    pub fn learn(&mut self, readings: [Reading; 2], now: f64, findings: &mut Vec<Finding>) {
+    pub fn learn(&mut self, readings: [Reading; 2], now: f64) -> Vec<Finding> {
+        let mut findings = Vec::new();
         let length = now - self.filter.time;
         let noise = readings.map(|reading| reading.variance.sqrt());
         self.filter.predict(now);
@@ -136,6 +137,7 @@ impl Path {
             findings.extend(self.read(direction, readings[direction as usize], suspicion));
         }
         findings.extend(self.even_out(noise[0] + noise[1]));
+        findings
     }
 
     /// Makes room in the filter for a reading below its floor in a batch of this `length`, if the
@@ -247,6 +249,7 @@ impl Path {
     /// A shorter round trip leaves less room for asymmetry. On a longer one, the offset that was
     /// carried over from before is the better guess.
     fn even_out(&mut self, noise: f64) -> Option<Finding> {
+        let is_queued = self.is_queued();
         let filter = &mut self.filter;
         let growth = (self.best_round_trip).map(|best| filter.surprise(ROUND_TRIP, best, 0.0));
         let growth = growth
@@ -260,11 +263,7 @@ impl Path {
         let is_uneven = exceeds(0.0);
         // Growth of one direction alone makes an asymmetry of half its size.
         let has_grown_unevenly = growth.is_some_and(|growth| is_uneven || size > growth / 4.0);
-        if !self.has_moved
-            || !is_known
-            || has_grown_unevenly
-            || self.queues.iter().any(Option::is_some)
-        {
+        if !self.has_moved || !is_known || has_grown_unevenly || is_queued {
             return None;
         }
         filter.loosen(UNOBSERVABLE, FORGET * size);
@@ -282,6 +281,10 @@ impl Path {
             self.note_ambiguity(size);
         }
         Some(Finding::Evened(Span::from_seconds(asymmetry)))
+    }
+
+    pub fn is_queued(&self) -> bool {
+        self.queues.iter().any(Option::is_some)
     }
 
     /// The seconds of error that the filter knows nothing of.

@@ -18,6 +18,14 @@ pub struct Tuning {
     pub longest_batch: Span,
     /// The exchanges that the first estimate is made from.
     pub first_exchanges: u32,
+    /// The measure in use is given up once it has this many times the variance of the other.
+    pub quantile_advantage: f64,
+    /// The fewest and the most exchanges that this is judged by.
+    pub choice_memory: [f64; 2],
+    /// Machines and links that are asked less often answer more slowly. So when the rate of requests
+    /// changes by this factor, both quantiles may move together by about this much.
+    pub new_rate: f64,
+    pub rate_effect: Span,
 
     /// Standard deviations from which a change counts as real.
     pub significance: f64,
@@ -66,6 +74,10 @@ pub const TUNING: Tuning = Tuning {
     smallest_batch: 12,
     longest_batch: Span::from_secs(12),
     first_exchanges: 48,
+    quantile_advantage: 2.0,
+    choice_memory: [300.0, 3000.0],
+    new_rate: 1.5,
+    rate_effect: Span::from_micros(80),
 
     significance: 3.5,
     queue_significance: 2.5,
