@@ -96,8 +96,6 @@ pub struct NetworkTracker {
     /// The exchanges in a row that the estimate cannot explain.
     impossible: u32,
     is_learning: bool,
-    /// The samples a second in the last batch.
-    rate: f64,
 }
 
 impl NetworkTracker {
@@ -145,7 +143,7 @@ impl NetworkTracker {
     fn start(&mut self, filter: Filter) {
         *self = Self {
             origin: self.origin,
-            paths: Some([filter.clone(), filter].map(Path::new)),
+            paths: Some(Measure::BOTH.map(|measure| Path::new(measure, filter.clone()))),
             is_learning: true,
             ..Self::default()
         };
@@ -174,12 +172,8 @@ impl NetworkTracker {
         if self.is_learning || !self.paths.iter().flatten().all(Path::is_queued) {
             self.choice.note(&batch, count);
         }
-        let rate = f64::from(count) / length.seconds();
-        let change = std::mem::replace(&mut self.rate, rate) / rate;
-        for (measure, path) in std::iter::zip(Measure::BOTH, self.paths.iter_mut().flatten()) {
-            if measure == Measure::Quantile && change.max(change.recip()) > TUNING.new_rate {
-                (path.filter).loosen(ROUND_TRIP, TUNING.rate_effect.seconds());
-            }
+        for path in self.paths.iter_mut().flatten() {
+            let measure = path.measure;
             let readings = batch.each_ref().map(|own| match measure {
                 Measure::Floor => own.floor,
                 Measure::Quantile => own.quantile,

@@ -3,6 +3,7 @@
 //! A queue raises one direction or both, and never lowers one. A crystal raises one by as much as
 //! it lowers the other. Anything else is a floor that has moved.
 
+use super::choice::Measure;
 use super::filter::{self, ASYMMETRY, Filter, OFFSET, ROUND_TRIP, SKEW, Surprise, UNOBSERVABLE};
 use super::floor::Reading;
 use super::tuning::TUNING;
@@ -39,6 +40,8 @@ enum Suspicion {
 /// The remote clock and the way to it. Times are local, and in seconds.
 #[derive(Clone, Debug)]
 pub struct Path {
+    /// What it is given in place of the floors, if not those.
+    pub measure: Measure,
     pub filter: Filter,
     /// How far the offset has been moved for another path. Either path may have been the even one.
     ambiguity: f64,
@@ -59,8 +62,9 @@ pub struct Path {
 }
 
 impl Path {
-    pub fn new(filter: Filter) -> Self {
+    pub fn new(measure: Measure, filter: Filter) -> Self {
         Self {
+            measure,
             started: filter.time,
             drifted_at: filter.time,
             best_round_trip: None,
@@ -99,6 +103,9 @@ impl Path {
         let last_noise = std::mem::replace(&mut self.noise, noise[0].min(noise[1]));
         let wander = FLOOR_WANDER * self.noise + (last_noise - self.noise).max(0.0);
         self.filter.loosen(ROUND_TRIP, wander);
+        if self.measure == Measure::Quantile {
+            (self.filter).loosen(ROUND_TRIP, TUNING.quantile_wander.seconds() * length.sqrt());
+        }
 
         let round_trip = self.round_trip_surprise(readings);
         let surprises = Direction::BOTH.map(|way| self.surprise(way, readings[way as usize]));
@@ -263,7 +270,9 @@ impl Path {
         let is_uneven = exceeds(0.0);
         // Growth of one direction alone makes an asymmetry of half its size.
         let has_grown_unevenly = growth.is_some_and(|growth| is_uneven || size > growth / 4.0);
-        if !self.has_moved || !is_known || has_grown_unevenly || is_queued {
+        let is_slight =
+            self.measure == Measure::Quantile && size < TUNING.quantile_asymmetry.seconds();
+        if !self.has_moved || (!is_known || has_grown_unevenly) && !is_slight || is_queued {
             return None;
         }
         filter.loosen(UNOBSERVABLE, FORGET * size);

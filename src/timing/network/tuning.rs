@@ -22,10 +22,11 @@ pub struct Tuning {
     pub quantile_advantage: f64,
     /// The fewest and the most exchanges that this is judged by.
     pub choice_memory: [f64; 2],
-    /// Machines and links that are asked less often answer more slowly. So when the rate of requests
-    /// changes by this factor, both quantiles may move together by about this much.
-    pub new_rate: f64,
-    pub rate_effect: Span,
+    /// Quantiles depend on how busy and how deeply asleep the machines are. In a second, both
+    /// may move together by about this much.
+    pub quantile_wander: Span,
+    /// For that reason, a smaller asymmetry between them than this is never kept.
+    pub quantile_asymmetry: Span,
 
     /// Standard deviations from which a change counts as real.
     pub significance: f64,
@@ -76,8 +77,8 @@ pub const TUNING: Tuning = Tuning {
     first_exchanges: 48,
     quantile_advantage: 2.0,
     choice_memory: [300.0, 3000.0],
-    new_rate: 1.5,
-    rate_effect: Span::from_micros(80),
+    quantile_wander: Span::from_micros(15),
+    quantile_asymmetry: Span::from_millis(1),
 
     significance: 3.5,
     queue_significance: 2.5,
