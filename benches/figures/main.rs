@@ -19,8 +19,9 @@ mod streaming;
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 mod tapes;
+mod wifi;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("accuracy", accuracy::run),
     ("reading", speed::reading),
     ("plot", speed::plot),
@@ -29,6 +30,7 @@ const PARTS: [(&str, fn()); 10] = [
     ("listening", listening::run),
     ("clock", clock::run),
     ("streaming", streaming::run),
+    ("wifi", wifi::run),
     ("control", control::run),
     ("soak", soak::run),
 ];
