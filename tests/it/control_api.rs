@@ -348,12 +348,12 @@ fn both_ports_take_post_and_websockets_but_not_from_other_sites() {
         !home.succeed("volume b 90").is_empty() && browser.read(&mut [0]).is_ok()
     });
     browser.set_nonblocking(false).unwrap();
-    write!(
-        browser,
+    // It goes in one piece, because the server hangs up after the first line.
+    let post = format!(
         "POST / HTTP/1.1\r\nHost: localhost\r\n\r\n{}\n",
         rename("third")
-    )
-    .unwrap();
+    );
+    browser.write_all(post.as_bytes()).unwrap();
     let _ = browser.read_to_end(&mut Vec::new());
     assert_eq!(home.status()["zones"][0]["speakers"][0]["name"], "second");
 }
