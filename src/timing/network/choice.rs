@@ -35,7 +35,9 @@ impl Choice {
     pub fn note(&mut self, batch: &[Readings; 2], count: u32) {
         let sum = |variance: fn(&Readings) -> f64| batch.iter().map(variance).sum::<f64>();
         let floors = sum(|own| own.floor.variance + own.stray.powi(2));
-        let ratio = floors / sum(|own| own.quantile.variance);
+        // Their wander counts against the quantiles, so a calm link keeps to its floors.
+        let ratio =
+            floors / sum(|own| own.quantile.variance + TUNING.quantile_wander.seconds().powi(2));
         let [least, most] = TUNING.choice_memory;
         let count = f64::from(count);
         self.weight = (self.weight + count).min(most).max(count);

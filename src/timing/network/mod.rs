@@ -254,8 +254,12 @@ impl NetworkTracker {
         let path = self.known_path()?;
         let deviation = path.filter.offset_deviation_at(now.seconds());
         let bias = self.floors[0].bias + self.floors[1].bias;
+        // Quantiles are off where one direction is busier, which the floors would show.
+        let offset = |path: &Path| path.filter.value(path.filter.offset_at(now.seconds()));
+        let from_floors =
+            (offset(path) - offset(&self.paths.as_ref()?[Measure::Floor as usize])).abs();
         Some(Span::from_seconds(
-            TUNING.bound_deviations * deviation + bias + path.allowance(),
+            TUNING.bound_deviations * deviation + bias + from_floors + path.allowance(),
         ))
     }
 }

@@ -310,11 +310,10 @@ impl Path {
     }
 
     fn note_ambiguity(&mut self, seconds: f64) {
-        // What was believed for only a moment is no rival, nor is an offset that the round trip rules out.
-        let age = self.filter.time - self.started;
-        let most = self.filter.value(ROUND_TRIP) / 2.0 + TUNING.significance * self.noise;
-        if age > 3.0 * TUNING.first_impression.seconds() && seconds <= most {
-            self.ambiguity = self.ambiguity.max(seconds);
+        // What was believed for only a moment is no rival.
+        if self.filter.time - self.started > 3.0 * TUNING.first_impression.seconds() {
+            let most = self.filter.value(ROUND_TRIP) / 2.0;
+            self.ambiguity = self.ambiguity.max(seconds).min(most.max(0.0));
         }
     }
 }

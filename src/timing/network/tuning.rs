@@ -89,7 +89,7 @@ pub const TUNING: Tuning = Tuning {
     settling: Span::from_secs(45),
     impossible: Span::from_micros(500),
     impossible_run: 3,
-    bound_deviations: 4.0,
+    bound_deviations: 5.0,
 
     first_pause: Span::from_millis(5),
     learning_pause: Span::from_millis(10),
